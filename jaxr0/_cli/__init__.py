@@ -1,0 +1,1 @@
+"""The command line: a thin use of the public interface."""

@@ -1,0 +1,31 @@
+"""Functions as pytrees, so that derivative rules see every array that they read."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import Array
+from jax.interpreters.partial_eval import dce_jaxpr
+
+
+class Closed(eqx.Module):
+    """`fn`, traced once at arguments like `args`. Its leaves are the arrays that its result needs."""
+
+    captured: list[Array]
+    jaxpr: Any = eqx.field(static=True)
+    result_structure: Any = eqx.field(static=True)
+
+    def __init__(self, fn: Callable[..., Any], *args: Any):
+        traced, result = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
+        captured, inputs = list(traced.consts), jax.tree.leaves(args)
+        # Traced again with what it captured as arguments, so that the unused can be dropped.
+        opened = jax.make_jaxpr(lambda captured, inputs: jax.core.eval_jaxpr(traced.jaxpr, captured, *inputs))
+        jaxpr, keep = opened(captured, inputs).jaxpr, [False] * len(captured) + [True] * len(inputs)
+        self.jaxpr, used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=keep)
+        self.captured = [value for value, is_used in zip(captured, used, strict=False) if is_used]
+        self.result_structure = jax.tree.structure(result)
+
+    def __call__(self, *args: Any) -> Any:
+        results = jax.core.eval_jaxpr(self.jaxpr, [], *self.captured, *jax.tree.leaves(args))
+        return self.result_structure.unflatten(results)

@@ -1,0 +1,44 @@
+"""Small matrix routines that stay fast under `vmap` and run on any device."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+_LARGEST_BY_ELIMINATION = 200
+
+
+def invert_m_matrix(matrix: Array) -> Array:
+    """The inverse of a matrix of transitions, like V.
+
+    Such a matrix needs no pivoting, and without it the zeros of the inverse are exact.
+    """
+    size = len(matrix)
+    if size > _LARGEST_BY_ELIMINATION:
+        return jnp.linalg.inv(matrix)
+
+    def eliminate(pivot: Array, table: Array) -> Array:
+        row = table[pivot] / table[pivot, pivot]
+        return jnp.where((jnp.arange(size) == pivot)[:, None], row, table - table[:, pivot, None] * row)
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
+
+
+def rough_radius(multiply: Callable[[T], T], start: T) -> Array:
+    """The spectral radius of a linear map to within some tens of percent, from twelve products."""
+
+    def six_products(vector: T, _: None) -> tuple[T, Array]:
+        vector = jax.lax.fori_loop(0, 6, lambda _, vector: multiply(vector), vector)
+        size = sum(jnp.sum(jnp.abs(leaf)) for leaf in jax.tree.leaves(vector))
+        return jax.tree.map(lambda leaf: leaf / jnp.where(size > 0, size, 1), vector), jnp.asarray(size)
+
+    return jax.lax.scan(six_products, start, length=2)[1][-1] ** (1 / 6)
+
+
+def irregular(size: int) -> Array:
+    """A fixed vector that no symmetry of a model makes orthogonal to an eigenvector."""
+    return jnp.cos(2.4 * jnp.arange(size) + 0.3)

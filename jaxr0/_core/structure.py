@@ -1,0 +1,145 @@
+"""Reading a user's function: what is always zero, what varies in time, and where it can jump.
+
+Every answer errs on the safe side: an operation that is not recognised is taken to be
+non-zero and to depend on all its inputs.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+from .autodiff import is_float
+from .runtime import as_float
+
+_CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call"}
+_PRODUCTS = {"mul", "dot_general"}
+_REARRANGING = {
+    "add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "cumsum",
+    "dynamic_update_slice", "neg", "pad", "reduce_sum", "reshape", "rev", "scatter", "scatter-add",
+    "slice", "split", "squeeze", "stack", "sub", "tile", "transpose", "unstack",
+}  # fmt: skip
+_ZERO_AT_ZERO = _REARRANGING | {"abs", "expm1", "log1p", "max", "min", "sin", "sqrt", "tanh"}
+_ZERO_IF_FIRST_IS = {"div", "dynamic_slice", "gather", "square"}
+_ROUNDING = {"ceil", "floor", "round", "sign"}
+_GENTLE = _REARRANGING | _PRODUCTS | _ZERO_IF_FIRST_IS | {"cos", "rem", "select_n", "sin"}
+
+
+class Facts(NamedTuple):
+    """What is certain about a value, whatever the parameters."""
+
+    zero: bool = False
+    timed: bool = False  # may depend on time
+    sliding: bool = False  # ... and not only through a comparison or an index
+    sharp: bool = False  # ... and through something that can make a kink or a narrow peak
+
+
+def _inner(equation: Any) -> Any:
+    if equation.primitive.name in _CALLS:
+        return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+    return None
+
+
+def _walk(closed: Any, inputs: Sequence, constant: Callable, apply: Callable) -> list:
+    """Push values of any kind through a jaxpr, and through the functions that it calls."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    values = dict(zip(jaxpr.constvars, map(constant, getattr(closed, "consts", ())), strict=True))
+    values.update(zip(jaxpr.invars, inputs, strict=True))
+    read = lambda atom: constant(atom.val) if isinstance(atom, Literal) else values[atom]
+    for equation in jaxpr.eqns:
+        operands = [read(atom) for atom in equation.invars]
+        inner = _inner(equation)
+        results = apply(equation, operands) if inner is None else _walk(inner, operands, constant, apply)
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _constant_facts(value: Any) -> Facts:
+    return Facts(zero=not isinstance(value, jax.core.Tracer) and not np.any(np.asarray(value)))
+
+
+def _infer(equation: Any, operands: Sequence[Facts]) -> list[Facts]:
+    name = equation.primitive.name
+    zeros = [operand.zero for operand in operands]
+    if (
+        (name in _PRODUCTS and any(zeros))
+        or (name in _ZERO_AT_ZERO and all(zeros))
+        or (name in _ZERO_IF_FIRST_IS and zeros[0])
+        or (name == "select_n" and all(zeros[1:]))
+        or (name == "integer_pow" and zeros[0] and equation.params["y"] > 0)
+    ):
+        return [Facts(zero=True)] * len(equation.outvars)
+    timed = any(operand.timed for operand in operands)
+    sliding = any(operand.sliding for operand in operands) and name not in _ROUNDING
+    gentle = name in _GENTLE and not (name == "div" and operands[1].sliding)
+    sharp = any(operand.sharp for operand in operands) or (sliding and not gentle)
+    return [
+        Facts(False, timed, sliding, sharp) if is_float(out.aval.dtype) else Facts(timed=timed)
+        for out in equation.outvars
+    ]
+
+
+def facts_in_time(fn: Callable[[Array], Any]) -> Any:
+    """The result of `fn(t)`, with `Facts` in place of each array."""
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(as_float(0))
+    facts = _walk(closed, [Facts(timed=True, sliding=True)], _constant_facts, _infer)
+    return jax.tree.structure(shapes).unflatten(facts)
+
+
+def merged(facts: Any) -> Facts:
+    """What holds for a whole tree of `Facts`."""
+    leaves = jax.tree.leaves(facts, is_leaf=lambda node: isinstance(node, Facts))
+    return Facts(
+        all(leaf.zero for leaf in leaves),
+        any(leaf.timed for leaf in leaves),
+        any(leaf.sliding for leaf in leaves),
+        any(leaf.sharp for leaf in leaves),
+    )
+
+
+def _bind(equation: Any, operands: Sequence) -> list:
+    subfunctions, params = [], equation.primitive.get_bind_params(equation.params)
+    if isinstance(params, tuple):
+        subfunctions, params = params
+    results = equation.primitive.bind(*subfunctions, *operands, **params)
+    return list(results) if equation.primitive.multiple_results else [results]
+
+
+def branches_taken(fn: Callable[[Array], Any], t: Array) -> list[Array]:
+    """Every comparison, rounding and index in `fn(t)` that depends on `t`.
+
+    `fn` can only jump at a time where one of these changes.
+    """
+    taken = []
+
+    def apply(equation: Any, operands: Sequence[tuple[Any, bool]]) -> list:
+        name = equation.primitive.name
+        values = [value for value, _ in operands]
+        results = _bind(equation, values)
+        timed = any(timed for _, timed in operands)
+        if timed and name == "rem":
+            taken.append(jnp.round((values[0] - results[0]) / values[1]))
+        elif timed:
+            taken.extend(r for r in results if name in _ROUNDING or not is_float(r))
+        return [(result, timed) for result in results]
+
+    _walk(jax.make_jaxpr(fn)(t), [(t, True)], lambda value: (value, False), apply)
+    return taken
+
+
+def with_tagged(fn: Callable[..., Any], tag: str, *args: Any) -> tuple[Any, list[Array]]:
+    """`fn(*args)`, and the values inside it that `checkpoint_name` gave this tag."""
+    tagged = []
+
+    def apply(equation: Any, operands: Sequence) -> list:
+        if equation.primitive.name == "name" and equation.params["name"] == tag:
+            tagged.append(operands[0])
+        return _bind(equation, operands)
+
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+    results = _walk(closed, jax.tree.leaves(args), lambda value: value, apply)
+    return jax.tree.structure(shapes).unflatten(results), tagged

@@ -1,0 +1,1 @@
+"""Case counts, calendars and files. Nothing here uses JAX."""

@@ -1,0 +1,88 @@
+"""Counts, each over its own interval."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .calendars import as_moments, is_dated
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
+class Cases:
+    """Counts over intervals [start, end), which may differ in length and leave gaps.
+
+    Args:
+        start: dates (ISO text, `datetime`, NumPy or pandas), or numbers in a model's time unit.
+        end: the same. It is excluded: a week from Monday ends on the next Monday.
+        counts: one for each interval. NaN is missing, never zero.
+        notes: how the counts were obtained; `read_cases` records how it read the file here.
+    """
+
+    start: np.ndarray
+    end: np.ndarray
+    counts: np.ndarray
+    notes: tuple[str, ...]
+
+    def __init__(self, start: Any, end: Any, counts: Any, *, notes: tuple[str, ...] = ()):
+        start, end = as_moments(start, "start"), as_moments(end, "end")
+        try:
+            counts = np.array(counts, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"counts must be numbers, with NaN for a missing one: {error}.") from None
+        if is_dated(start) != is_dated(end):
+            raise ValueError("start and end must both be dates, or both be numbers.")
+        if not (start.ndim == 1 and start.size and start.shape == end.shape == counts.shape):
+            raise ValueError(
+                "start, end and counts must be lists of one length, and not empty; "
+                f"got shapes {start.shape}, {end.shape} and {counts.shape}."
+            )
+        order = np.argsort(start, kind="stable")
+        start, end, counts = start[order], end[order], counts[order]
+        _refuse(counts < 0, "Counts must not be negative; the one for {start} is {count:g}.", start, end, counts)
+        _refuse(np.isinf(counts), "Counts must be finite; the one for {start} is {count:g}.", start, end, counts)
+        _refuse(end <= start, "An interval must end after it starts; got {start} to {end}.", start, end, counts)
+        # Ends computed as start + width can pass the next start by a rounding error.
+        slack = 0 * (end - start)[:-1] if is_dated(start) else 1e-9 * (end - start)[:-1]
+        message = "Intervals must not overlap; {start} to {end} runs into the next."
+        _refuse(end[:-1] - slack > start[1:], message, start, end, counts)
+        end[:-1] = np.where(end[:-1] + slack >= start[1:], start[1:], end[:-1])
+        for name, values in (("start", start), ("end", end), ("counts", counts)):
+            values.setflags(write=False)
+            object.__setattr__(self, name, values)
+        object.__setattr__(self, "notes", tuple(notes))
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Cases":
+        """Some of the intervals, by a slice or a mask."""
+        if isinstance(rows, int | np.integer):
+            raise TypeError("Index Cases with a slice or a mask; for one count, use .counts[index].")
+        return Cases(self.start[rows], self.end[rows], self.counts[rows], notes=self.notes)
+
+    def between(self, start: Any = None, end: Any = None) -> "Cases":
+        """The intervals that lie wholly within [start, end)."""
+        keep = np.ones(len(self), bool)
+        for name, limit in (("start", start), ("end", end)):
+            if limit is not None:
+                limit = as_moments(limit, name)
+                if is_dated(limit) != is_dated(self.start):
+                    raise ValueError(f"{name} must be a {'date' if is_dated(self.start) else 'number'}; got {limit}.")
+                keep &= self.start >= limit if name == "start" else self.end <= limit
+        if not keep.any():
+            raise ValueError(f"No interval lies between {start} and {end} in {self!r}.")
+        return self[keep]
+
+    def __repr__(self) -> str:
+        missing = int(np.isnan(self.counts).sum())
+        return (
+            f"<Cases: {len(self)} intervals from {self.start[0]} to {self.end[-1]}, "
+            f"total {np.nansum(self.counts):.10g}{f', {missing} missing' if missing else ''}>"
+        )
+
+
+def _refuse(bad: np.ndarray, message: str, start: np.ndarray, end: np.ndarray, counts: np.ndarray) -> None:
+    if bad.any():
+        row = int(np.argmax(bad))
+        raise ValueError(message.format(start=start[row], end=end[row], count=counts[row]))

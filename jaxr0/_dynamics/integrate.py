@@ -1,0 +1,212 @@
+"""The one place that calls Diffrax.
+
+Time is cut at every output and every jump, and each piece is solved on its own clock from 0
+to 1. The ends of a piece thus enter the vector field, which makes derivatives with respect
+to them exact. Tallies restart at each output, so a small count never comes from subtracting
+large ones.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.autodiff import in_both_modes
+from .._core.checks import Check, Status
+from .._core.runtime import as_float, smallest
+from .._model.schedule import Schedule, inside, nudge
+
+
+class Field(eqx.Module):
+    """An ODE for a flat state, with tallies that accumulate beside it."""
+
+    @abc.abstractmethod
+    def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
+        """The rates of change of the state and of the tallies."""
+
+    def tally_noise(self, y: Array) -> Array:
+        """For each tally, the absolute error that rounding in the state causes anyway."""
+        return jnp.zeros(0)
+
+    def must_stop(self, t: Array, y: Array) -> Array:
+        return jnp.asarray(False)
+
+
+class Problem(eqx.Module):
+    field: Field
+    y0: Array
+    ts: Array  # starts at the time of `y0`
+    schedule: Schedule
+    rtol: Array
+    atol: Array
+    longest_step: Array
+    skip: Array  # the input is already known to be bad
+
+
+class Solver(NamedTuple):
+    method: Any = diffrax.Tsit5()
+    max_steps: int = 1_000_000
+    adjoint: Any = None
+
+
+class Path(NamedTuple):
+    states: Array  # at `ts[1:]`
+    tallies: Array  # over each interval
+    last_time: Array  # where it ended, early or not
+    last_state: Array
+    stopped: Array  # by the field, or because the state is not finite
+    exhausted: Array  # out of steps
+
+    @property
+    def failed(self) -> Array:
+        return self.stopped | self.exhausted
+
+    def exhaustion(self, what: str, remedy: str) -> Check:
+        message = f"The solver ran out of steps for {what} at t = $0: the equations look stiff. {remedy}"
+        return Check(self.exhausted, Status.TOO_STIFF, message, self.last_time)
+
+
+def longest_step(schedule: Schedule, span: Array, sharp: bool) -> Array:
+    """Keeps a solver from striding over a season, or a narrow peak, while little is happening."""
+    scale = span if schedule.period is None else schedule.period
+    return jax.lax.stop_gradient(scale / (512 if sharp else 32))
+
+
+class _Controller(diffrax.PIDController):
+    """Starts from a given step, and remembers the step that it would take next."""
+
+    first: Any = None
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:  # pyright: ignore
+        # Passed as `dt0` to diffeqsolve, the step would bring a host callback with it.
+        t1, state = super().init(terms, t0, t1, y0, self.first, *rest)
+        return t1, (state, self.first)
+
+    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:  # pyright: ignore
+        *rest_in, (state, wanted) = rest
+        keep, start, end, jumped, state, result = super().adapt_step_size(t0, t1, *rest_in, state)
+        cut_short = keep & (t1 >= 1)
+        wanted = jnp.maximum(jnp.where(cut_short, wanted, 0), jax.lax.stop_gradient(end - start))
+        return keep, start, end, jumped, (state, wanted), result
+
+
+class _Progress(NamedTuple):
+    t: Array
+    y: Array  # the state, then the tallies
+    step: Array
+    steps: Array
+    stopped: Array
+    exhausted: Array
+
+
+def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -> _Progress:
+    size, length = problem.y0.size, end - now.t
+    margin = nudge(jnp.maximum(jnp.max(jnp.abs(problem.ts)), _period_or_zero(problem.schedule)))
+
+    def clock(share: Any) -> Array:
+        return inside(now.t + share * length, now.t, end, margin)
+
+    def derivative(share: Any, y: Any, _: Any) -> Array:
+        return length * jnp.concatenate(problem.field(clock(share), y[:size]))
+
+    def must_stop(t: Any, y: Any, args: Any, **_: Any) -> Array:
+        return problem.field.must_stop(clock(t), y[:size]) | ~jnp.all(jnp.isfinite(y))
+
+    unit = jax.lax.stop_gradient(jnp.maximum(length, margin) + smallest())
+    noise = jax.lax.stop_gradient(problem.field.tally_noise(now.y[:size]))
+    controller = _Controller(
+        rtol=problem.rtol,
+        atol=problem.atol + jnp.concatenate([jnp.zeros(size), noise]),
+        norm=lambda error: jnp.max(jnp.abs(jax.lax.stop_gradient(error))),
+        # A compartment that starts from exactly zero has no relative accuracy for an instant.
+        dtmin=jnp.maximum(margin / unit, nudge(as_float(1e-2))),
+        dtmax=jnp.maximum(problem.longest_step, margin) / unit + nudge(as_float(1)),
+        first=now.step / unit,
+    )
+    given_up = now.stopped | now.exhausted
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(derivative),
+        solver.method,
+        t0=0.0,
+        t1=jnp.where(given_up, 0.0, 1.0),
+        dt0=None,
+        y0=now.y,
+        saveat=diffrax.SaveAt(t1=True, controller_state=True),
+        stepsize_controller=controller,
+        event=diffrax.Event(must_stop),
+        adjoint=solver.adjoint,
+        max_steps=solver.max_steps,
+        throw=False,
+    )
+    assert solution.ts is not None and solution.ys is not None and solution.controller_state is not None
+    steps = now.steps + solution.stats["num_steps"].astype(now.steps.dtype)
+    stopped = solution.result == diffrax.RESULTS.event_occurred
+    exhausted = ~stopped & ((solution.result != diffrax.RESULTS.successful) | (steps > solver.max_steps))
+    return _Progress(
+        jnp.where(given_up, now.t, jnp.where(stopped | exhausted, clock(solution.ts[0]), end)),
+        jnp.where(given_up, now.y, solution.ys[0]),
+        jnp.where(length > margin, jax.lax.stop_gradient(solution.controller_state[1] * unit), now.step),
+        steps,
+        jnp.where(given_up, now.stopped, stopped),
+        jnp.where(given_up, now.exhausted, exhausted),
+    )
+
+
+def _period_or_zero(schedule: Schedule) -> Array:
+    return as_float(0) if schedule.period is None else schedule.period
+
+
+def _solve(problem: Problem, solver: Solver) -> Path:
+    size, schedule = problem.y0.size, problem.schedule
+    no_tallies = jnp.zeros_like(problem.field.tally_noise(problem.y0))
+
+    def interval(carry: tuple[_Progress, Array], end: Array) -> tuple:
+        now, upcoming = carry
+        now = now._replace(y=jnp.concatenate([now.y[:size], no_tallies]))
+
+        def piece(state: tuple) -> tuple:
+            now, upcoming, _ = state
+            jump = upcoming[jnp.argmin(upcoming)]
+            jumps = jump < end
+            now = _solve_piece(problem, solver, now, jnp.where(jumps, jump, end))
+            upcoming = jnp.where(jumps, schedule.after_next(upcoming), upcoming)
+            return now, upcoming, jumps & ~now.stopped & ~now.exhausted
+
+        if not schedule.has_jumps:
+            now = _solve_piece(problem, solver, now, end)
+        else:
+            loop = {"kind": "lax"}
+            if not isinstance(solver.adjoint, diffrax.ForwardMode):
+                loop = {"kind": "checkpointed", "checkpoints": 4}
+            state = (now, upcoming, jnp.asarray(True))
+            now, upcoming, _ = eqxi.while_loop(lambda state: state[2], piece, state, **loop)  # pyright: ignore
+        return (now, upcoming), now.y
+
+    start = _Progress(
+        problem.ts[0],
+        jnp.concatenate([problem.y0, no_tallies]),
+        jax.lax.stop_gradient(problem.longest_step) / 16,
+        jnp.int32(0),
+        problem.skip,
+        jnp.asarray(False),
+    )
+    (end, _), ys = jax.lax.scan(interval, (start, schedule.upcoming(problem.ts[0])), problem.ts[1:])
+    last = jax.lax.stop_gradient((end.t, end.y[:size]))
+    return Path(ys[:, :size], ys[:, size:], *last, end.stopped, end.exhausted)
+
+
+def integrate(problem: Problem, solver: Solver, *, many_inputs_reverse: bool = True) -> Path:
+    """Solve `problem`. Unless the solver names an adjoint, every kind of derivative works."""
+    if solver.adjoint is not None:
+        return _solve(problem, solver)
+    forward = solver._replace(adjoint=diffrax.ForwardMode())
+    reverse = solver._replace(adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=16))
+    return in_both_modes(
+        lambda problem: _solve(problem, forward),
+        (lambda problem: _solve(problem, reverse)) if many_inputs_reverse else None,
+    )(problem)

@@ -1,0 +1,235 @@
+"""The deterministic course of an epidemic."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._core.checks import Check, Status, Verdict, any_failed, first_where
+from .._core.compiling import compiled
+from .._core.linalg import irregular, rough_radius
+from .._core.names import ByName
+from .._core.runtime import as_float, attainable, epsilon, smallest
+from .._core.structure import facts_in_time, merged
+from .._model.equations import Equations, State, arrivals, equations_of, net_change, require_model
+from .._model.jumps import find_irregularities
+from .._model.layout import Link, pack, unpack
+from .._model.model import Model
+from .integrate import Field, Path, Problem, Solver, integrate, longest_step
+
+DEFAULT_RTOL = 1e-9
+
+
+class Trajectory(eqx.Module):
+    """The result of `simulate`.
+
+    Attributes:
+        ts: the times asked for.
+        state: by compartment, its size at each time. Time is the first axis.
+        incidence: by flow, the individuals who took it in each of the `len(ts) - 1` intervals.
+        status: a `Status` code. Only under `jit` or `vmap` can it be other than OK.
+    """
+
+    ts: Array
+    state: ByName
+    incidence: ByName
+    status: Array
+
+    @property
+    def ok(self) -> Array:
+        return self.status == Status.OK
+
+
+class _Epidemic(Field):
+    equations: Equations
+    span: Array
+    floor: Array
+    tallied: tuple[Link, ...] = eqx.field(static=True)
+
+    def _state(self, y: Array) -> State:
+        return unpack(y, self.equations.layout.shapes_of())
+
+    def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
+        layout, state = self.equations.layout, self._state(y)
+        rates = self.equations.rates(t, state)
+        change = net_change(layout.links, rates, state)
+        return pack(change[name] for name in layout.compartments), pack(
+            arrivals(link, rates[link.name]) for link in self.tallied
+        )
+
+    @staticmethod
+    def _smaller_end(link: Link, state: State) -> Array:
+        ends = [jnp.abs(state[end]) for end in (link.source, link.target) if end is not None]
+        return jnp.minimum(ends[0], ends[-1]) if ends else jnp.zeros(link.shape)
+
+    def tally_noise(self, y: Array) -> Array:
+        state = self._state(y)
+        return 4 * epsilon() * pack(self._smaller_end(link, state) for link in self.tallied)
+
+    def rate_checks(self, t: Array, y: Array) -> list[Check]:
+        layout, state = self.equations.layout, self._state(jnp.maximum(y, 0))
+        rates, invalid, negative = self.equations.rates(t, state), [], []
+        for link in layout.links:
+            rate, flow = rates[link.name], f"Flow {link.name!r} of {layout.owner}"
+            noise = epsilon() ** 0.55 * self._smaller_end(link, state) + 1e3 * self.floor
+            below = rate * self.span < -noise
+            message = f"{flow} has a negative rate, $0, at t = $1. Check the parameters and forcing that it uses."
+            negative.append(Check(below, Status.NEGATIVE_RATE, message, first_where(below, rate), t))
+            message = f"{flow} is not finite at t = $0. Look for a division by zero, or unbounded growth."
+            invalid.append(Check(~jnp.isfinite(rate), Status.NOT_FINITE, message, t))
+        return negative + invalid
+
+    def must_stop(self, t: Array, y: Array) -> Array:
+        return any_failed(self.rate_checks(t, y))
+
+
+def _time_checks(owner: str, ts: Array, t0: Array | None) -> list[Check]:
+    bad = ~jnp.isfinite(ts) | (jnp.diff(ts, prepend=ts[:1]) < 0)
+    message = "ts must be finite and in increasing order; $0 is not."
+    checks = [Check(bad, Status.INVALID_TIMES, message, first_where(bad, ts))]
+    if t0 is not None:
+        message = f"{owner} starts at t0 = $0, after the first time asked for, $1. Start later, or change t0."
+        checks.append(Check(~(t0 <= ts[0]), Status.INVALID_TIMES, message, t0, ts[0]))
+    return checks
+
+
+def _step_while_still(field: _Epidemic, t: Array, y: Array) -> Array:
+    """A state at rest gives the error control nothing to see, though its derivatives move."""
+    field, t, y = jax.lax.stop_gradient((field, t, y))
+    layout, state = field.equations.layout, field._state(y)
+    change, respond = jax.linearize(lambda y: field(t, y)[0], y)
+    uninfected = jnp.all(pack(state[name] for name in layout.infected) == 0)
+    still = uninfected | jnp.all(jnp.abs(change) * field.span <= 1e-3 * y)
+    step = 0.2 / rough_radius(respond, irregular(y.size))
+    return jnp.where(still & (step > 0), jnp.maximum(step, field.span / 1e5), jnp.inf)
+
+
+def _path_checks(field: _Epidemic, path: Path, states: Array, ts: Array) -> list[Check]:
+    layout = field.equations.layout
+    blown_up = ~jnp.all(jnp.isfinite(path.last_state))
+    checks = [
+        eqx.tree_at(lambda check: check.failed, check, check.failed & path.stopped & ~blown_up)
+        for check in field.rate_checks(path.last_time, path.last_state)
+    ]
+    message = f"The state of {layout.owner} is not finite at t = $0. Look for a division by zero, or unbounded growth."
+    checks.append(Check(path.stopped, Status.NOT_FINITE, message, path.last_time))
+    remedy = (
+        "Pass solver=diffrax.Kvaerno5(), or a larger max_steps. If a rate loses its digits when few are "
+        "infected, as 1 - exp(-x) does, write it as -expm1(-x) or pass an atol."
+    )
+    checks.append(path.exhaustion(layout.owner, remedy))
+    sizes = unpack(states.reshape(len(ts), -1), layout.shapes_of())
+    for name, size in sizes.items():
+        below = size < -1e-6 * jnp.max(size, axis=0) - 1e3 * field.floor - 1e3 * epsilon() * jnp.max(states[0])
+        message = (
+            f"Compartment {name!r} of {layout.owner} is negative by t = $0: a flow takes from it even when it "
+            "is empty. A rate is individuals per unit time, so it usually has its source as a factor."
+        )
+        when = first_where(below.reshape(len(ts), -1).any(axis=1), ts)
+        checks.append(Check(below, Status.NEGATIVE_RATE, message, when))
+    return checks
+
+
+def solve(
+    model: Model,
+    ts: Array,
+    rtol: ArrayLike,
+    atol: ArrayLike,
+    solver: Solver,
+    *,
+    flows: Sequence[str] | None = None,
+    look_for_jumps: bool = True,
+) -> tuple[State, State, list[Check]]:
+    """States, the incidence of `flows` (all by default), and what may have gone wrong."""
+    equations, checks = equations_of(model)
+    layout, schedule = equations.layout, equations.schedule
+    checks += _time_checks(layout.owner, ts, equations.t0)
+    times = ts if equations.t0 is None else jnp.hstack([equations.t0, ts])
+    span = jax.lax.stop_gradient(times[-1] - times[0])
+    if look_for_jumps:
+        end = jnp.where(any_failed(checks), times[0], times[-1])
+        checks += find_irregularities(equations.rates_with_everyone, schedule, times[0], end, layout.owner).checks
+
+    tallied = tuple(link for link in layout.links if flows is None or link.name in flows)
+    field = _Epidemic(equations, span, as_float(atol), tallied)
+    initial = equations.initial_state()
+    y0 = pack(initial[name] for name in layout.compartments)
+    sharp = merged(facts_in_time(equations.rates_with_everyone)).sharp
+    step = jnp.minimum(longest_step(schedule, span, sharp), _step_while_still(field, times[0], y0))
+    problem = Problem(field, y0, times, schedule, as_float(rtol), as_float(atol), step, any_failed(checks))
+    path = integrate(problem, solver)
+
+    states, tallies = path.states, path.tallies
+    if equations.t0 is None:
+        states = jnp.concatenate([y0[None], states])
+    else:
+        tallies = tallies[1:]
+    checks += jax.lax.stop_gradient(_path_checks(field, path, states, ts))
+    states, tallies = (jnp.where(values < 0, 0, values) for values in (states, tallies))
+    return unpack(states, layout.shapes_of()), unpack(tallies, {link.name: link.shape for link in tallied}), checks
+
+
+@compiled
+def _simulate(model: Model, ts: Array, rtol: float, atol: float, method: Any, **options: Any) -> tuple:
+    state, incidence, checks = solve(model, ts, rtol, atol, Solver(method, **options))
+    verdict = Verdict(checks)
+    named = verdict.mask((ByName("compartment", state), ByName("flow", incidence)))
+    return Trajectory(ts, *named, verdict.status), verdict
+
+
+def as_times(ts: Any) -> Any:
+    if not isinstance(ts, jax.Array):
+        if any(isinstance(t, jax.core.Tracer) for t in jax.tree.leaves(ts)):
+            return as_float(ts)
+        if np.asarray(ts).dtype.kind not in "iuf":
+            raise TypeError(f"ts must be numbers, in the model's time unit; got {np.asarray(ts).dtype}.")
+    ts = as_float(ts)
+    if ts.ndim != 1 or ts.size == 0:
+        raise ValueError(f"ts must be a list of one or more times; got an array of shape {ts.shape}.")
+    return ts
+
+
+def simulate(
+    model: Model,
+    ts: ArrayLike | Sequence[float],
+    *,
+    solver: Any = None,
+    rtol: float = DEFAULT_RTOL,
+    atol: float | None = None,
+    max_steps: int = Solver().max_steps,
+    adjoint: Any = None,
+) -> Trajectory:
+    """Solve y' = (flows in) - (flows out) from the model's initial state.
+
+    Differentiable in every parameter, in `ts`, in `t0` and in the time of any declared jump.
+
+    Args:
+        model: a `Model`.
+        ts: increasing times, none before the model's `t0`.
+        solver: an adaptive Diffrax solver; `Tsit5()` by default, `Kvaerno5()` for stiff models.
+        rtol: the relative error allowed in each step, in every compartment and flow.
+        atol: sizes below this are not resolved. By default about 1e-276, because the depth of
+            a trough decides when the next wave comes.
+        max_steps: the most steps in all.
+        adjoint: a Diffrax adjoint. By default forward mode is used for up to 96 varying numbers,
+            and reverse mode beyond; there `jacfwd` needs `diffrax.ForwardMode()`.
+    """
+    require_model(model, "simulate")
+    if atol is not None and not atol >= 0:
+        raise ValueError(f"atol must not be negative; got {atol}.")
+    trajectory, verdict = _simulate(
+        model,
+        as_times(ts),
+        float(attainable(rtol, in_32=1e-5)),
+        max(float(atol or 0), smallest()),
+        Solver().method if solver is None else solver,
+        max_steps=max_steps,
+        adjoint=adjoint,
+    )
+    verdict.throw()
+    return trajectory

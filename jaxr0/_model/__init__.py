@@ -1,0 +1,1 @@
+"""Models as users write them, and the equations derived from them."""

@@ -1,0 +1,124 @@
+"""A model as pure functions of arrays: the one form that every verb works from."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.checks import Check, Status, first_where
+from .._core.closure import Closed
+from .._core.runtime import as_float
+from .flows import Migration
+from .layout import Layout, Link, explained, layout_of, read_flows, read_state
+from .model import Model
+from .parameters import parameter_checks
+from .schedule import Schedule, schedule_of
+
+State = dict[str, Array]
+
+
+def arrivals(link: Link, rate: Array) -> Array:
+    return rate.sum(axis=1) if link.is_migration else rate
+
+
+def departures(link: Link, rate: Array) -> Array:
+    return rate.sum(axis=0) if link.is_migration else rate
+
+
+def totals(terms: Iterable[tuple[str | None, Array]], like: State) -> State:
+    """For each compartment of `like`, the sum of the terms that name it."""
+    sums: dict[str | None, Array] = {}
+    for name, term in terms:
+        sums[name] = sums[name] + term if name in sums else term
+    return {name: sums[name] if name in sums else jnp.zeros_like(size) for name, size in like.items()}
+
+
+def gains(links: Iterable[Link], rates: Mapping[str, Array]) -> list[tuple[str | None, Array]]:
+    return [(link.target, arrivals(link, rates[link.name])) for link in links]
+
+
+def losses(links: Iterable[Link], rates: Mapping[str, Array]) -> list[tuple[str | None, Array]]:
+    return [(link.source, -departures(link, rates[link.name])) for link in links]
+
+
+def net_change(links: tuple[Link, ...], rates: Mapping[str, Array], like: State) -> State:
+    return totals(gains(links, rates) + losses(links, rates), like)
+
+
+def gross_traffic(links: tuple[Link, ...], rates: Mapping[str, Array], like: State) -> State:
+    """In and out together: the scale against which a net change is small."""
+    return totals(((name, jnp.abs(term)) for name, term in gains(links, rates) + losses(links, rates)), like)
+
+
+class Equations(eqx.Module):
+    layout: Layout = eqx.field(static=True)
+    # A migration's rate is the matrix of movements, indexed [to, from].
+    rates: Callable[[Array, State], dict[str, Array]]
+    # Only the compartments that the user listed: the others are known to be empty.
+    seeded: Callable[[], State]
+    disease_free: Callable[[Array], State] | None
+    schedule: Schedule
+    t0: Array | None
+
+    def initial_state(self) -> State:
+        return self.layout.empty_state() | self.seeded()
+
+    def rates_with_everyone(self, t: Array) -> dict[str, Array]:
+        """The rates with no compartment empty, so that no time dependence is hidden."""
+        state = jax.lax.stop_gradient(self.initial_state())
+        return self.rates(t, {name: size + jnp.where(size > 0, 0, 1e-3) for name, size in state.items()})
+
+
+def _shaped_state(layout: Layout, given: Any, method: str) -> State:
+    context = f"{layout.owner}.{method}"
+    state = read_state(given, layout.compartments, context)
+    for name, size in state.items():
+        if size.shape not in (layout.shape(name), ()):
+            raise ValueError(f"{context} gives {name!r} the shape {size.shape}, not {layout.shape(name)}.")
+    return {name: jnp.broadcast_to(size, layout.shape(name)) for name, size in state.items()}
+
+
+def require_model(model: Any, verb: str, accepted: str = "a jaxr0.Model") -> None:
+    if isinstance(model, type) and issubclass(model, Model):
+        raise TypeError(f"{verb} got the class {model.__name__}; build one first: {model.__name__}(...).")
+    if not isinstance(model, Model):
+        raise TypeError(f"{verb} needs {accepted}; got a {type(model).__name__}.")
+
+
+def equations_of(model: Model) -> tuple[Equations, list[Check]]:
+    """The equations, and the checks on the numbers that went into them."""
+    layout = layout_of(model)
+
+    def rates(t: Array, state: State) -> dict[str, Array]:
+        flows, result = read_flows(model, t, {name: state[name] for name in layout.compartments}), {}
+        for link in layout.links:
+            flow = flows[link.name]
+            if isinstance(flow, Migration):
+                moves = jnp.where(jnp.eye(link.shape[0], dtype=bool), 0, as_float(flow.rates))
+                result[link.name] = jnp.einsum("ij,j...->ij...", moves, state[flow.compartment])
+            else:
+                result[link.name] = jnp.broadcast_to(as_float(flow.rate), link.shape)
+        return result
+
+    t, disease_free = as_float(0), None
+    with explained(layout.owner):
+        if getattr(model, "disease_free", None) is not None:
+            disease_free = Closed(lambda t: _shaped_state(layout, model.disease_free(t), "disease_free"), t)
+        equations = Equations(
+            layout,
+            Closed(rates, t, layout.empty_state()),
+            Closed(lambda: _shaped_state(layout, model.initial_state(), "initial_state")),
+            disease_free,
+            schedule_of(model),
+            None if model.t0 is None else as_float(model.t0),
+        )
+
+    checks = parameter_checks(model) + equations.schedule.checks(layout.owner)
+    for name, size in equations.seeded().items():
+        bad = ~((size >= 0) & jnp.isfinite(size))
+        message = f"{layout.owner}.initial_state gives {name!r} the size $0; it must be finite and not negative."
+        checks.append(Check(bad, Status.INVALID_PARAMETER, message, first_where(bad, size)))
+    return equations, checks

@@ -1,0 +1,34 @@
+"""The ways in which individuals move."""
+
+import equinox as eqx
+from jax.typing import ArrayLike
+
+
+class Flow(eqx.Module):
+    """Individuals moving from one compartment to another.
+
+    Args:
+        source: the compartment that they leave, or None for the outside (births, bites).
+        target: the compartment that they enter, or None for the outside (deaths).
+        rate: individuals per unit time, not per capita: `gamma * y["I"]`. Between array
+            compartments the flow acts element by element.
+    """
+
+    source: str | None = eqx.field(static=True)
+    target: str | None = eqx.field(static=True)
+    rate: ArrayLike
+
+
+class Migration(eqx.Module):
+    """Individuals moving between the groups of one array compartment: travel, or ageing.
+
+    Its incidence is the number of arrivals in each group.
+
+    Args:
+        compartment: an array compartment; the groups lie along its first axis.
+        rates: `rates[i, j]` is the per-capita rate from group j to group i. The diagonal
+            is ignored.
+    """
+
+    compartment: str = eqx.field(static=True)
+    rates: ArrayLike

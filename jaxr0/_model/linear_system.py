@@ -1,0 +1,35 @@
+"""A model given directly by its linearisation."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from .parameters import Parameterised, parameter
+
+
+class LinearSystem(Parameterised):
+    """The infected compartments near the disease-free state: x' = (F(t) - V(t)) x.
+
+    Args:
+        F: a function of t that returns a square matrix. `F[i, j]` is the rate at which one
+            individual in compartment j causes new infections in compartment i.
+        V: the same for all other movement. `V[j, j]` is the rate of leaving j, and `-V[i, j]`
+            the rate of entering i, per individual in j.
+        period: their common period, or None if they are constant.
+        breakpoints: the times within a period at which F or V jumps.
+    """
+
+    F: Callable[[Any], Array]
+    V: Callable[[Any], Array]
+    period: ArrayLike | None = parameter(domain="positive")
+    breakpoints: Any = ()
+
+    def __check_init__(self) -> None:
+        for name in ("F", "V"):
+            if not callable(getattr(self, name)):
+                raise TypeError(
+                    f"{name} must be a function of t; got {type(getattr(self, name)).__name__}. "
+                    f"For a constant matrix, pass {name}=lambda t: matrix."
+                )

@@ -1,0 +1,193 @@
+"""Parameters: their names, their domains, and changed copies of the modules that hold them."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.checks import Check, Status, first_where
+from .._core.compiling import StaticFunction
+from .._core.names import require_known
+from .._core.runtime import as_float
+
+M = TypeVar("M", bound=eqx.Module)
+
+
+class Domain(NamedTuple):
+    description: str
+    low: float = -math.inf
+    high: float = math.inf
+    excludes_low: bool = False
+    is_angle: bool = False
+
+    def contains(self, value: Any) -> Any:
+        above = value > self.low if self.excludes_low else value >= self.low
+        return above & (value <= self.high) & (abs(value) < math.inf)
+
+
+DOMAINS = {
+    "real": Domain("a finite number"),
+    "positive": Domain("positive and finite", 0.0, excludes_low=True),
+    "nonnegative": Domain("finite and not negative", 0.0),
+    "fraction": Domain("between 0 and 1", 0.0, 1.0),
+    "angle": Domain("a finite angle, in radians", is_angle=True),
+}
+
+
+def parameter(
+    default: Any = dataclasses.MISSING,
+    *,
+    domain: Literal["real", "positive", "nonnegative", "fraction", "angle"] | tuple[float, float],
+) -> Any:
+    """Declare a field with the values that it may take: `epsilon: float = parameter(0.5, domain="fraction")`.
+
+    Every verb refuses a value outside the domain, and `fit` searches inside it.
+
+    Args:
+        default: the value when none is given.
+        domain: "real", "positive", "nonnegative", "fraction" (0 to 1), "angle" (radians), or a
+            pair `(low, high)` with both ends included.
+    """
+    if isinstance(domain, str):
+        require_known(domain, DOMAINS, "domain", "parameter()")
+        declared = DOMAINS[domain]
+    else:
+        low, high = map(float, domain)
+        if not low < high:
+            raise ValueError(f"A domain (low, high) needs low < high; got {domain}.")
+        declared = Domain(f"between {low:g} and {high:g}", low, high)
+    if isinstance(default, list | np.ndarray | jax.Array):
+        return eqx.field(default_factory=lambda: default, metadata={"domain": declared})
+    return eqx.field(default=default, metadata={"domain": declared})
+
+
+def _is_numeric(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return not hasattr(value, "_fields") and len(value) > 0 and all(map(_is_numeric, value))
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return jnp.issubdtype(value.dtype, jnp.number)
+    if hasattr(value, "to_numpy"):
+        return _is_numeric(value.to_numpy())
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def as_leaves(value: Any) -> Any:
+    """Turn numbers into float arrays and hide functions, so that `jax.grad` accepts the whole."""
+
+    def convert(leaf: Any) -> Any:
+        if _is_numeric(leaf):
+            if isinstance(leaf, list | tuple) and len({np.shape(item) for item in map(convert, leaf)}) > 1:
+                return tuple(map(convert, leaf))
+            return as_float(leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf)
+        return StaticFunction(leaf) if callable(leaf) else leaf
+
+    return jax.tree.map(convert, value, is_leaf=_is_numeric)
+
+
+def _children(node: Any) -> Iterator[tuple[str, Any, Domain | None]]:
+    if isinstance(node, eqx.Module):
+        for field in dataclasses.fields(node):
+            if not field.metadata.get("static"):
+                yield field.name, getattr(node, field.name), field.metadata.get("domain")
+    elif isinstance(node, Mapping):
+        yield from ((str(key), value, None) for key, value in node.items())
+    elif isinstance(node, list | tuple):
+        names = getattr(node, "_fields", range(len(node)))
+        yield from ((str(name), value, None) for name, value in zip(names, node, strict=True))
+
+
+def members(node: Any, prefix: str = "") -> Iterator[tuple[str, Any, Domain]]:
+    """Everything nested in `node`, with its dotted name and its domain."""
+    for name, value, domain in _children(node):
+        yield prefix + name, value, domain or DOMAINS["real"]
+        yield from members(value, f"{prefix}{name}.")
+
+
+def parameters(module: Any) -> dict[str, tuple[Array, Domain]]:
+    """The numbers among the members."""
+    return {
+        name: (value, domain)
+        for name, value, domain in members(module)
+        if _is_numeric(value) and not isinstance(value, list | tuple)
+    }
+
+
+def _complaint(module: Any, name: str, domain: Domain, value: str) -> str:
+    return f"Parameter {name!r} of {type(module).__name__} must be {domain.description}; got {value}."
+
+
+def parameter_checks(module: Any) -> list[Check]:
+    checks = []
+    for name, (value, domain) in parameters(module).items():
+        if jnp.size(value):
+            outside = ~domain.contains(as_float(value))
+            message = _complaint(module, name, domain, "$0")
+            checks.append(Check(outside, Status.INVALID_PARAMETER, message, first_where(outside, value)))
+    for member in [module, *(member for _, member, _ in members(module))]:
+        if isinstance(member, Parameterised):
+            checks += member._checks()
+    return checks
+
+
+def refuse_bad_scalars(module: Any) -> None:
+    """Fail at the line that made the mistake. Arrays wait for a verb: they may be batches."""
+    for name, (value, domain) in parameters(module).items():
+        known = not isinstance(value, jax.core.Tracer) and np.ndim(value) == 0
+        if known and not domain.contains(float(value)):
+            raise ValueError(_complaint(module, name, domain, f"{float(value):.10g}"))
+
+
+def _with_child(node: Any, path: list[str], value: Any) -> Any:
+    if not path:
+        return value
+    name, *rest = path
+    children = {key: child for key, child, _ in _children(node)}
+    children[name] = _with_child(children.get(name), rest, value)
+    if isinstance(node, eqx.Module):
+        # No constructor is called: a user's own may take other arguments than the fields.
+        changed = object.__new__(type(node))
+        for field in dataclasses.fields(node):
+            object.__setattr__(changed, field.name, children.get(field.name, getattr(node, field.name)))
+        return changed
+    if isinstance(node, Mapping):
+        return dict(zip(node, children.values(), strict=True))
+    return getattr(node, "_make", type(node))(children.values())
+
+
+def with_values(module: M, values: Mapping[str, Any]) -> M:
+    """A changed copy, with the names checked but not the values."""
+    static = [field.name for field in dataclasses.fields(module) if field.metadata.get("static")]
+    for name, value in values.items():
+        known = [member for member, _, _ in members(module)]
+        require_known(name, known + static, "parameter", type(module).__name__)
+        module = _with_child(module, name.split("."), value if name in static else as_leaves(value))
+    return module
+
+
+class Parameterised(eqx.Module):
+    """A module whose numbers are differentiable leaves, checked against their domains."""
+
+    def __check_init__(self) -> None:
+        for name, value, domain in _children(self):
+            if isinstance(value, str):
+                advice = "annotate it as `str`" if domain is None else "give a number"
+                raise TypeError(f"Field {name!r} of {type(self).__name__} got the text {value!r}: {advice}.")
+            object.__setattr__(self, name, as_leaves(value))
+        refuse_bad_scalars(self)
+
+    def _checks(self) -> list[Check]:
+        """Rules that tie several fields together."""
+        return []
+
+    def replace(self: M, **values: Any) -> M:
+        """A changed copy. A dotted name reaches into a nested module: `replace(**{"beta.phase": 1})`."""
+        changed = with_values(self, values)
+        refuse_bad_scalars(changed)
+        return changed

@@ -1,0 +1,98 @@
+"""When a model's rates repeat and when they jump."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.checks import Check, Status
+from .._core.runtime import as_float, epsilon
+from .parameters import members
+
+
+def nudge(scale: Array) -> Array:
+    """How far to stay from a jump so that rounding cannot put a time on its other side."""
+    return jax.lax.stop_gradient(max(1e-12, 4 * epsilon()) * jnp.abs(scale))
+
+
+def inside(t: Array, start: Array, end: Array, margin: Array) -> Array:
+    """`t`, kept off both ends of a piece. A piece of no length gets the rates from its left."""
+    t = jnp.where(t < start + margin, start + margin, t)
+    return jnp.where(t > end - margin, end - margin, t)
+
+
+class Schedule(eqx.Module):
+    period: Array | None
+    recurring: Array  # times of jumps that come back
+    intervals: Array  # how often each does
+    switches: Array  # times of jumps that happen once
+
+    @property
+    def has_jumps(self) -> bool:
+        return self.recurring.size + self.switches.size > 0
+
+    def upcoming(self, t: Array) -> Array:
+        """For each jump, the first time at or after `t` that it happens."""
+        cycles = jnp.ceil(jax.lax.stop_gradient((t - self.recurring) / self.intervals))
+        switches = jnp.where(self.switches >= t, self.switches, jnp.inf)
+        return jnp.concatenate([self.recurring + cycles * self.intervals, switches])
+
+    def after_next(self, upcoming: Array) -> Array:
+        """`upcoming`, once its earliest jump has happened."""
+        later = jnp.concatenate(
+            [upcoming[: self.recurring.size] + self.intervals, jnp.full(self.switches.size, jnp.inf)]
+        )
+        return jnp.where(jnp.arange(upcoming.size) == jnp.argmin(upcoming), later, upcoming)
+
+    def origin(self) -> Array:
+        """Where the model is looked at for R0: a start of a period, before any switch."""
+        if not self.switches.size:
+            return as_float(0)
+        first = jax.lax.stop_gradient(jnp.min(self.switches))
+        if self.period is None:
+            return first - 1e-6 * (1 + jnp.abs(first))
+        return self.period * jax.lax.stop_gradient(jnp.floor(first / self.period) - 2)
+
+    def edges(self) -> Array:
+        """The ends of the smooth pieces of the period that begins at the origin."""
+        assert self.period is not None
+        cycles = jnp.floor(jax.lax.stop_gradient(self.recurring / self.period))
+        jumps = jnp.sort(self.recurring - cycles * self.period)
+        return self.origin() + jnp.hstack([0.0, jumps, self.period])
+
+    def checks(self, owner: str) -> list[Check]:
+        checks = []
+        if self.period is not None:
+            message = f"The period of {owner} must be positive and finite; got $0. For no seasons, use None."
+            bad = ~((self.period > 0) & jnp.isfinite(self.period))
+            checks.append(Check(bad, Status.INVALID_PARAMETER, message, self.period))
+        if self.has_jumps:
+            bad = ~jnp.isfinite(jnp.concatenate([self.recurring, self.switches]))
+            checks.append(Check(bad, Status.INVALID_PARAMETER, f"The breakpoints of {owner} must be finite."))
+        return checks
+
+
+def _times(declared: Any) -> Array:
+    leaves = jax.tree.leaves(list(declared) if isinstance(declared, range | set) else declared)
+    return jnp.concatenate([jnp.zeros(0), *(as_float(leaf).ravel() for leaf in leaves)])
+
+
+def schedule_of(system: Any) -> Schedule:
+    """Gather the system's own breakpoints, and those that any module inside it announces."""
+    period = None if system.period is None else as_float(system.period)
+    if period is not None and period.ndim:
+        raise ValueError(f"period must be one number or None; got an array of shape {period.shape}.")
+    own = system.breakpoints
+    announced = [(own() if callable(own) else own, period)]
+    for _, member, _ in members(system):
+        if isinstance(member, eqx.Module) and callable(getattr(member, "breakpoints", None)):
+            announced.append((member.breakpoints(), getattr(member, "period", None)))
+    recurring = [(_times(times), every) for times, every in announced if every is not None]
+    return Schedule(
+        period,
+        _times([times for times, _ in recurring]),
+        _times([jnp.full(times.size, every) for times, every in recurring]),
+        _times([_times(times) for times, every in announced if every is None]),
+    )

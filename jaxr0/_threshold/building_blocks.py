@@ -1,0 +1,105 @@
+"""The linearisation and its monodromy matrix, for those who want to work with them directly."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._core.checks import Check, Status, Verdict, any_failed
+from .._core.compiling import compiled
+from .._core.runtime import as_float, attainable, smallest
+from .._dynamics.integrate import Field, Problem, Solver, integrate, longest_step
+from .._model.linear_system import LinearSystem
+from .._model.model import Model
+from .linearised import Linearised, prepare, require_linearisable
+from .survey import survey
+
+_RTOL = 1e-9
+
+
+class _Matrix(eqx.Module):
+    """F or V of a linearised model, at any time."""
+
+    system: Linearised
+    factor: Array  # NaN if the model failed a check
+    which: int = eqx.field(static=True)
+
+    def __call__(self, t: ArrayLike) -> Array:
+        schedule, t = self.system.schedule, as_float(t)
+        if t.ndim:
+            return jax.vmap(self)(t)
+        if schedule.period is None:
+            t = schedule.origin()
+        elif schedule.switches.size:
+            t = schedule.origin() + t % schedule.period
+        return self.factor * self.system.matrices(t)[self.which]
+
+
+@compiled
+def _linearise(model: Any, *, new_infections: Any, rtol: float) -> tuple[Linearised, Verdict]:
+    prepared = prepare(model, new_infections, rtol)
+    return prepared.system, Verdict(prepared.checks + survey(prepared)[0])
+
+
+def linearise(model: Model | LinearSystem, *, new_infections: Sequence[str] | None = None) -> LinearSystem:
+    """F(t) and V(t) at the disease-free state, from the flows by automatic differentiation.
+
+    Rows and columns follow `model.infected`, with array compartments flattened in place.
+    With a switch at a date, they are those before it.
+    """
+    new_infections = require_linearisable(model, new_infections, "linearise")
+    if isinstance(model, LinearSystem):
+        return model
+    system, verdict = _linearise(model, new_infections=new_infections, rtol=attainable(1e-7))
+    verdict.throw()
+    schedule, factor = system.schedule, verdict.mask(as_float(1))
+    return LinearSystem(_Matrix(system, factor, 0), _Matrix(system, factor, 1), schedule.period, schedule.recurring)
+
+
+class _Fundamental(Field):
+    system: Linearised
+
+    def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
+        new, rest = self.system.matrices(t)
+        return ((new - rest) @ y.reshape(new.shape)).ravel(), jnp.zeros(0)
+
+
+@compiled
+def _monodromy(model: Any, method: Any, *, rtol: float) -> tuple[Array, Verdict]:
+    prepared = prepare(model, None, max(rtol, 1e-9))
+    system, checks = prepared.system, prepared.checks + survey(prepared)[0]
+    schedule = system.schedule
+    if schedule.period is None:
+        raise ValueError(f"A monodromy matrix needs a period, and {system.owner} has none. Use growth_rate.")
+    problem = Problem(
+        _Fundamental(system),
+        jnp.eye(system.size).ravel(),
+        schedule.origin() + jnp.stack([as_float(0), schedule.period]),
+        schedule,
+        as_float(rtol / 10),
+        as_float(smallest()),
+        longest_step(schedule, schedule.period, prepared.sharp),
+        any_failed(checks),
+    )
+    path = integrate(problem, Solver(method))
+    message = f"The monodromy matrix of {system.owner} is too large or too small for floating point. Use growth_rate."
+    out_of_range = path.stopped | (jnp.max(path.last_state) < 1e20 * smallest())
+    exhaustion = path.exhaustion(system.owner, "Pass solver=diffrax.Kvaerno5().")
+    verdict = Verdict([*checks, exhaustion, Check(out_of_range, Status.NOT_FINITE, message)])
+    return verdict.mask(path.states[0].reshape(system.size, system.size)), verdict
+
+
+def monodromy(model: Model | LinearSystem, *, solver: Any = None, rtol: float = _RTOL) -> Array:
+    """The matrix that carries x' = (F - V) x from time 0 through one period, by Diffrax.
+
+    Entry [i, j] is the number in infected compartment i after a period, per individual in j
+    at its start. For long-run growth prefer `growth_rate`, which cannot overflow.
+    """
+    require_linearisable(model, None, "monodromy")
+    matrix, verdict = _monodromy(model, Solver().method if solver is None else solver, rtol=attainable(rtol, 1e-4))
+    verdict.throw()
+    return matrix

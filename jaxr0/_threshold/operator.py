@@ -1,0 +1,111 @@
+"""x ↦ (weight · F(t) - V(t) - shift) x, in the form that is fastest for the system's size.
+
+A vector is a tuple of arrays. For a small system they are single numbers, which `vmap` turns
+into plain vectors over the rows; for a large one there is one flat array and no matrix.
+"""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.closure import Closed
+from .._core.structure import facts_in_time
+from .linearised import FromMatrices, Linearised
+
+Vector = tuple[Array, ...]
+Entry = tuple[str, int, int]  # "F" or "V", row, column
+
+_LARGEST_UNROLLED = 12
+_MOST_ENTRIES = 40
+
+
+class Operator(eqx.Module):
+    system: Linearised
+    edges: Array
+
+    @abc.abstractmethod
+    def at(self, t: Array, weight: Array | float, shift: Array | None) -> Callable[[Vector], Vector]: ...
+
+    @abc.abstractmethod
+    def split(self, flat: Array) -> Vector: ...
+
+    def join(self, vector: Vector) -> Array:
+        return jnp.hstack(vector)
+
+    def on(self, edges: Array) -> "Operator":
+        return dataclasses.replace(self, edges=edges)
+
+    @property
+    def size(self) -> int:
+        return self.system.size
+
+    @property
+    def period(self) -> Array:
+        return self.edges[-1] - self.edges[0]
+
+
+def _entries(system: Linearised, t: Array) -> dict[Entry, Array]:
+    if isinstance(system, FromMatrices):
+        matrices, indices = system.matrices(t), range(system.size)
+        return {(k, i, j): m[i, j] for k, m in zip("FV", matrices, strict=True) for i in indices for j in indices}
+    # One compartment at a time, so that the zeros between compartments stay visible.
+    places = [(name, shape, index) for name, shape in system.blocks for index in range(math.prod(shape))]
+    entries = {}
+    for column, (name, shape, index) in enumerate(places):
+        unit = jnp.eye(math.prod(shape))[index].reshape(shape) if shape else jnp.ones(())
+        for kind, response in zip("FV", system.apply(t, {name: unit}), strict=True):
+            for row, (target, shape_there, there) in enumerate(places):
+                entries[kind, row, column] = response[target].ravel()[there] if shape_there else response[target]
+    return entries
+
+
+class _Unrolled(Operator):
+    constant: dict[Entry, Array]
+    timed: Callable[[Array], dict[Entry, Array]]
+
+    def at(self, t: Array, weight: Array | float, shift: Array | None) -> Callable[[Vector], Vector]:
+        rows: list[dict[int, Array]] = [{} if shift is None else {i: -shift} for i in range(self.size)]
+        for (kind, i, j), value in (self.constant | self.timed(t)).items():
+            term = weight * value if kind == "F" else -value
+            rows[i][j] = rows[i][j] + term if j in rows[i] else term
+
+        def multiply(x: Vector) -> Vector:
+            products = [[value * x[j] for j, value in row.items()] or [0 * x[0]] for row in rows]
+            return tuple(sum(terms[1:], terms[0]) for terms in products)
+
+        return multiply
+
+    def split(self, flat: Array) -> Vector:
+        return tuple(flat[index] for index in range(self.size))
+
+
+class _MatrixFree(Operator):
+    def at(self, t: Array, weight: Array | float, shift: Array | None) -> Callable[[Vector], Vector]:
+        def multiply(x: Vector) -> Vector:
+            new, rest = self.system.apply_flat(t, x[0])
+            return (weight * new - rest - (0 if shift is None else shift * x[0]),)
+
+        return multiply
+
+    def split(self, flat: Array) -> Vector:
+        return (flat,)
+
+
+def operator_of(system: Linearised) -> Operator:
+    edges = system.schedule.edges()
+    if system.size <= _LARGEST_UNROLLED:
+        entries = Closed(lambda t: _entries(system, t), edges[0])
+        facts = {entry: facts for entry, facts in facts_in_time(entries).items() if not facts.zero}
+        if len(facts) <= _MOST_ENTRIES:
+            anytime = entries(jax.lax.stop_gradient(edges[0]))
+            constant = {entry: anytime[entry] for entry in facts if not facts[entry].timed}
+            timed = [entry for entry in facts if facts[entry].timed]
+            pick = lambda values: {entry: values[entry] for entry in timed}
+            return _Unrolled(system, edges, constant, Closed(lambda t: pick(entries(t)), edges[0]))
+    return _MatrixFree(system, edges)

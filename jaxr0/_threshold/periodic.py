@@ -1,0 +1,109 @@
+"""Floquet's method from end to end: a first guess, the fast search, and the sure one behind it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.autodiff import is_float
+from .._core.batching import batch_any, redo_where, select
+from .._core.linalg import rough_radius
+from .._core.runtime import as_float
+from .averaged import mean_matrices, never_clears, next_generation, persistence
+from .mesh import Mesh
+from .operator import Operator, Vector
+from .perron import dominant
+from .search import Gauge, OneVector, Root, WholeMatrix, find_root
+from .stepping import Trial, carry_back, log_multiplier_gradient, rescaled
+
+
+class Task(NamedTuple):
+    """What is asked for. Fixed when compiling."""
+
+    for_growth: bool
+    rtol: float
+    persist: bool  # compile the sure search too
+    with_left: bool = False
+    with_gradient: bool = False
+
+
+class Outcome(NamedTuple):
+    root: Root
+    trapped: Array  # the compartments that infection never leaves
+    gradient: Operator | None  # of `root.s`
+
+
+def _left_vector(trial: Trial, root: Root, rtol: float) -> tuple[Vector, Array]:
+    """By power iteration, which converges as fast as it did for the right vector."""
+    counts = jnp.maximum(root.counts // 2, 1)
+
+    def iterate(state: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
+        before, _, count = state
+        after = carry_back(trial, counts, before)
+        change = sum(jnp.sum(jnp.abs(a - b) * v) for a, b, v in zip(after, before, root.right, strict=True))
+        size = sum(jnp.sum(a * v) for a, v in zip(after, root.right, strict=True))
+        return after, jnp.asarray(change <= rtol * size), count + 1
+
+    unfinished = lambda state: batch_any(root.found & ~state[1]) & (state[2] < 30)
+    start = rescaled(tuple(map(jnp.ones_like, root.right)))[0]
+    return jax.lax.while_loop(unfinished, iterate, (start, jnp.asarray(False), jnp.int32(0)))[:2]
+
+
+def root_gradient(trial: Trial, root: Root, memory: tuple[int, int]) -> Operator:
+    """By the implicit function theorem, from log(spectral radius) = 0."""
+    assert root.left is not None
+    gradient, residual = log_multiplier_gradient(trial, root.counts, root.right, root.left, memory)
+    # A residual means that underflow lost the part of the vector that matters.
+    scale = jnp.abs(trial.s) if trial.for_growth else 1
+    sound = jnp.abs(residual) <= 1e-2 * (1 + scale * jnp.abs(gradient.s))
+    factor = jnp.where(sound & root.found, -1 / gradient.s, jnp.nan)
+    pairs = (trial.operator, gradient.operator)
+    return jax.tree.map(lambda leaf, slope: factor * slope if is_float(leaf) else jnp.zeros(leaf.shape), *pairs)
+
+
+def _finish(gauge: Gauge, operator: Operator, root: Root, trapped: Array, task: Task) -> Outcome:
+    trial = Trial(operator, root.s, task.for_growth)
+    if not (task.with_left or task.with_gradient):
+        root = root._replace(left=None)
+    elif root.left is None:
+        left, settled = _left_vector(trial, root, task.rtol)
+        root = root._replace(left=left, found=root.found & settled)
+    return Outcome(root, trapped, root_gradient(trial, root, gauge.memory) if task.with_gradient else None)
+
+
+def _fast(operator: Operator, rough: Array, skip: Array, task: Task) -> Outcome:
+    guess = as_float(0)
+    if not task.for_growth:
+        matrix = next_generation(*mean_matrices(operator.system, Mesh.even(operator.edges, 7)))
+        guess = jnp.log(rough_radius(lambda x: matrix @ x, jnp.ones(operator.size)))
+    root = find_root(OneVector(), Trial(operator, guess, task.for_growth), rough, skip, task.rtol)
+    return _finish(OneVector(), operator, root, jnp.zeros(operator.size, bool), task)
+
+
+def _sure(operator: Operator, rough: Array, task: Task) -> Outcome:
+    trapped, guess, growth = jnp.zeros(operator.size, bool), as_float(0), as_float(-1)
+    if not task.for_growth:
+        mesh = Mesh.even(operator.edges, 256)
+        new, rest = mean_matrices(operator.system, Mesh(mesh.edges, mesh.counts * jnp.where(rough, 32, 1)))
+        growth = persistence(rest)
+        # Infection that no flow removes stays in every season. Mere growth on average proves nothing.
+        trapped = never_clears(growth) & never_clears(-growth)
+        averaged = dominant(jnp.log(jnp.maximum(next_generation(new, rest), 0))).log_radius
+        guess = jnp.where(jnp.any(never_clears(growth)), 0, averaged)
+    # Everyone can wait for the season, so R0 is zero just when no chain of infection closes on average.
+    zero = jnp.isneginf(guess)
+    root = find_root(WholeMatrix(), Trial(operator, guess, task.for_growth), rough, jnp.any(trapped), task.rtol)
+    trapped |= never_clears(growth) & ~root.found
+    outcome = _finish(WholeMatrix(), operator, root, trapped, task)
+    exact = outcome.root._replace(error=as_float(0), found=jnp.asarray(True))
+    return outcome._replace(root=select(zero, exact, outcome.root))
+
+
+def solve_periodic(operator: Operator, rough: Array, skip: Array, task: Task) -> Outcome:
+    """Not differentiable: see `implicit`."""
+    outcome = _fast(operator, rough, skip, task)
+    if not task.persist:
+        return outcome
+    sure = jax.jit(lambda operator, rough: _sure(operator, rough, task))
+    return redo_where(~skip & ~outcome.root.found, outcome, sure, operator, rough)

@@ -1,0 +1,139 @@
+"""The dominant eigenvalue of a matrix, and its derivatives."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._core.compiling import is_traced
+from .._core.runtime import as_float, epsilon
+
+_SQUARINGS = 52
+_LARGEST_IN_LOGS = 32
+
+
+def _finite_or_zero(value: Array) -> Array:
+    return jnp.where(jnp.isneginf(value), 0, value)
+
+
+def log_matmul(left: Array, right: Array) -> Array:
+    """log(exp(left) @ exp(right)), for entries that differ by any number of decades."""
+    if len(left) <= _LARGEST_IN_LOGS:
+        terms = left[:, :, None] + right[None]
+        largest = _finite_or_zero(jnp.max(terms, axis=1))
+        return largest + jnp.log(jnp.sum(jnp.exp(terms - largest[:, None]), axis=1))
+    # Too many exponentials: settle for 300 decades within a row or a column.
+    rows, columns = _finite_or_zero(left.max(axis=1, keepdims=True)), _finite_or_zero(right.max(axis=0))
+    return rows + columns + jnp.log(jnp.exp(left - rows) @ jnp.exp(right - columns))
+
+
+class Dominant(NamedTuple):
+    log_radius: Array
+    log_radius_through: Array  # for each index, that of the cycles through it; needs a positive diagonal
+    right: Array
+    left: Array
+
+
+def dominant(logs: Array) -> Dominant:
+    """Of a non-negative matrix given by its logarithms, by repeated squaring.
+
+    This needs no gap below the dominant eigenvalue, and no irreducibility. The vectors are
+    right if no other eigenvalue has the same modulus, as when the diagonal is positive.
+    """
+
+    def square(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        logs, total = state
+        logs = log_matmul(logs, logs)
+        largest = jnp.max(logs)
+        return logs - _finite_or_zero(largest), total + largest * 0.5 ** (count + 1)
+
+    logs, total = jax.lax.fori_loop(0, _SQUARINGS, square, (logs, as_float(0)))
+    limit = jnp.exp(logs)
+    return Dominant(total, total + jnp.diag(logs) * 0.5**_SQUARINGS, limit.sum(axis=1), limit.sum(axis=0))
+
+
+def vector_tangents(matrix: Array, value: Array, right: Array, left: Array, change: Array) -> tuple[Array, Array]:
+    """How the dominant eigenvectors move when the matrix changes by `change`."""
+    overlap = left @ right
+    moved = left @ change @ right / overlap
+    # The small offset keeps this solvable where identical strains make the eigenvalue double.
+    bordered = value * ((1 + epsilon() ** 0.75) * jnp.eye(len(matrix)) + jnp.outer(right, left) / overlap) - matrix
+    return (
+        jnp.linalg.solve(bordered, change @ right - moved * right),
+        jnp.linalg.solve(bordered.T, left @ change - moved * left),
+    )
+
+
+@jax.custom_jvp
+def _attach(matrix: Array, value: Array, right: Array, left: Array) -> tuple[Array, Array, Array]:
+    """An eigenvalue and its vectors, found earlier, with their derivatives of every order."""
+    return value, right, left
+
+
+@_attach.defjvp
+def _attach_rule(primals: tuple, tangents: tuple) -> tuple:
+    value, right, left = _attach(*primals)
+    moved = left @ tangents[0] @ right / (left @ right)
+    return (value, right, left), (moved, *vector_tangents(primals[0], value, right, left, tangents[0]))
+
+
+def perron(matrix: Array) -> tuple[Array, Array]:
+    """The spectral radius of a non-negative matrix, and its eigenvector. Differentiable."""
+    frozen = jax.lax.stop_gradient(jnp.maximum(matrix, 0))
+    radius = jnp.exp(dominant(jnp.log(frozen)).log_radius)
+    # The shift singles out the real eigenvalue of a cycle such as host to vector to host.
+    shifted = dominant(jnp.log(frozen + jnp.where(radius > 0, radius, 1) * jnp.eye(len(matrix))))
+    # At zero the radius has no derivative, only slopes that differ by direction.
+    left = jnp.where((radius > 0) | (len(matrix) == 1), shifted.left, jnp.nan)
+    return _attach(matrix, radius, shifted.right, left)[:2]
+
+
+def abscissa(matrix: Array) -> tuple[Array, Array]:
+    """The rightmost eigenvalue of a matrix with no negative entry off its diagonal, and its vector."""
+    shift = jax.lax.stop_gradient(2 * jnp.max(jnp.abs(jnp.diag(matrix))))
+    shift = jnp.where(shift > 0, shift, 1)
+    radius, vector = perron(matrix + shift * jnp.eye(len(matrix)))
+    return radius - shift, vector
+
+
+def _any_radius(matrix: Array) -> Array:
+    frozen = jax.lax.stop_gradient(matrix)
+    values, rights = jnp.linalg.eig(frozen)
+    value = values[jnp.argmax(jnp.abs(values))]
+    values_again, lefts = jnp.linalg.eig(frozen.T)
+    right, left = rights[:, jnp.argmax(jnp.abs(values))], lefts[:, jnp.argmin(jnp.abs(values_again - value))]
+    return jnp.abs(_attach(matrix.astype(value.dtype), value, right, left)[0])
+
+
+@jax.jit
+def _spectral_radius(matrix: Array) -> Array:
+    finite = jnp.all(jnp.isfinite(matrix))
+    matrix = jnp.where(finite, matrix, 1)
+    nonnegative = jnp.all(matrix >= 0)
+    # The branch not taken gets a harmless matrix: under vmap it still runs, and could leak NaN.
+    harmless = 1 + jnp.diag(jnp.arange(len(matrix), dtype=matrix.dtype))
+    radius = jax.lax.cond(
+        nonnegative,
+        lambda: perron(jnp.where(nonnegative, matrix, harmless))[0],
+        lambda: _any_radius(jnp.where(nonnegative, harmless, matrix)),
+    )
+    return radius * jnp.where(finite, 1, jnp.nan)
+
+
+def spectral_radius(matrix: ArrayLike) -> Array:
+    """The largest modulus of an eigenvalue of a real square matrix.
+
+    Derivatives of every order come from the dominant eigenvalue alone, so repeats among the
+    others do no harm.
+    """
+    if jnp.iscomplexobj(jnp.asarray(matrix)):
+        raise TypeError("spectral_radius needs a real matrix; got a complex one.")
+    matrix = as_float(matrix)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"spectral_radius needs a square matrix; got an array of shape {matrix.shape}.")
+    radius = _spectral_radius(matrix)
+    if not is_traced(radius) and jnp.isnan(radius):
+        raise ValueError("spectral_radius needs finite entries; the matrix has a NaN or an infinity.")
+    return radius

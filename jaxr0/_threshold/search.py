@@ -1,0 +1,251 @@
+"""Finding the `s` at which the monodromy's spectral radius is 1, with an error estimate.
+
+The secant method finds the root on one grid. The grid is then halved until the last three
+roots agree; Richardson's extrapolation of the last two is the answer.
+"""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.batching import batch_any, batch_max, batch_mean, select
+from .._core.linalg import irregular, rough_radius
+from .._core.runtime import as_float, epsilon, smallest
+from .mesh import Mesh
+from .operator import Vector
+from .perron import dominant
+from .stepping import Stepper, Trial, carry, log_monodromy
+
+# Rate times step on the coarsest grid. The method is stable up to 2.78.
+_STABLE = 2.2
+_REACH = 3.0
+
+
+class Reading(NamedTuple):
+    log_radius: Array
+    doubt: Array  # a bound on its error, on this grid
+    right: Vector
+    left: Vector | None
+    rivals: Array | None  # the log radius of each set of compartments that infect one another
+
+
+class Gauge(eqx.Module):
+    """A way to measure the spectral radius, and the effort that it is worth."""
+
+    most_steps: eqx.AbstractClassVar[int]
+    most_iterations: eqx.AbstractClassVar[int]
+    memory: eqx.AbstractClassVar[tuple[int, int]]
+    persists: eqx.AbstractClassVar[bool]
+
+    @abc.abstractmethod
+    def __call__(self, trial: Trial, counts: Array, guess: Vector) -> Reading: ...
+
+
+class OneVector(Gauge):
+    """Fast: one step of power iteration. The Collatz-Wielandt bounds say when that is enough."""
+
+    most_steps = 1 << 16
+    most_iterations = 20
+    memory = (128, 32)
+    persists = False
+
+    def __call__(self, trial: Trial, counts: Array, guess: Vector) -> Reading:
+        end = carry(trial, counts, guess)
+        ratios = [after / before for after, before in zip(end.vector, guess, strict=True)]
+        low, high = jnp.min(ratios[0]), jnp.max(ratios[0])
+        for ratio in ratios[1:]:
+            low, high = jnp.minimum(low, jnp.min(ratio)), jnp.maximum(high, jnp.max(ratio))
+        doubt = jnp.where((low > 0) & (end.least > smallest()), (high - low) / (2 * low), jnp.inf)
+        return Reading(end.log_scale, 2 * doubt, end.vector, None, None)
+
+
+class WholeMatrix(Gauge):
+    """Sure: needs no gap between multipliers, no irreducibility and no limit on their range."""
+
+    most_steps = 1 << 24
+    most_iterations = 40
+    memory = (2048, 512)
+    persists = True
+
+    def __call__(self, trial: Trial, counts: Array, guess: Vector) -> Reading:
+        found, split = dominant(log_monodromy(trial, counts)), trial.operator.split
+        return Reading(found.log_radius, as_float(0), split(found.right), split(found.left), found.log_radius_through)
+
+
+def _scale(trial: Trial) -> Array:
+    """The size of `s` that tolerances are relative to."""
+    return jnp.maximum(jnp.abs(trial.s), 0.01 / trial.operator.period) if trial.for_growth else as_float(1)
+
+
+def _at(trial: Trial, s: Array) -> Trial:
+    return Trial(trial.operator, s, trial.for_growth)
+
+
+class _Secant(NamedTuple):
+    s: Array  # the next trial
+    guess: Vector
+    slope: Array
+    trusted: Array  # the slope came from a difference well above the doubt
+    previous_s: Array
+    previous: Reading
+    converged: Array
+    stuck: Array
+
+
+def _blend(now: Vector, before: Vector, share: Array) -> Vector:
+    """Extrapolate a vector that sums to 1, keeping it positive."""
+    ahead = [jnp.maximum(a + share * (a - b), a / 2) for a, b in zip(now, before, strict=True)]
+    total = sum(jnp.sum(part) for part in ahead)
+    return tuple(part / total for part in ahead)
+
+
+def _solve_on_grid(gauge: Gauge, trial: Trial, counts: Array, start: _Secant, rtol: Array) -> _Secant:
+    rounding = 4 * epsilon() * jnp.sqrt(as_float(jnp.sum(counts)))
+
+    def iterate(state: tuple[_Secant, Array]) -> tuple[_Secant, Array]:
+        now, iteration = state
+        reading = gauge(_at(trial, now.s), counts, now.guess)
+        doubt = reading.doubt + rounding
+        if trial.for_growth:
+            slope, trusted, step = -trial.operator.period, jnp.asarray(True), reading.log_radius / trial.operator.period
+        else:
+            rise, run = reading.log_radius - now.previous.log_radius, now.s - now.previous_s
+            usable = (iteration > 0) & (rise * run < 0)
+            clear = usable & (jnp.abs(rise) > 4 * (doubt + now.previous.doubt + 100 * rounding))
+            slope = jnp.where(clear | (usable & ~now.trusted), rise / run, now.slope)
+            trusted, step = now.trusted | clear, -reading.log_radius / slope
+            # Until the slope is known, move far enough to measure it.
+            direction = jnp.where(reading.log_radius > 0, 1.0, -1.0)
+            step = jnp.where(jnp.isnan(slope), 0.05 * direction, step)
+            step = jnp.where(trusted, step, direction * jnp.maximum(jnp.abs(step), 1e-3))
+            # The first vector is arbitrary, so its reading only serves to replace it.
+            step = jnp.where(~trusted & (iteration == 0) & (reading.doubt > 0.1), 0, step)
+
+        allowed = rtol * _scale(_at(trial, now.s))
+        converged = trusted & (jnp.abs(step) <= allowed / 2) & (doubt <= allowed / 4 * jnp.abs(slope))
+        s = now.s + step
+        if not trial.for_growth:
+            s = jnp.clip(s, start.s - _REACH, start.s + _REACH)
+        stuck = ~converged & (~jnp.isfinite(s + reading.log_radius) | ((s == now.s) & (jnp.abs(step) > allowed)))
+        run = now.s - now.previous_s
+        share = jnp.where((iteration > 0) & (run != 0), jnp.clip((s - now.s) / run, -4, 4), 0)
+        guess = _blend(reading.right, now.previous.right, share)
+        after = _Secant(jnp.where(stuck, now.s, s), guess, slope, trusted, now.s, reading, converged, stuck)
+        return select(now.converged | now.stuck, now, after), iteration + 1
+
+    def unfinished(state: tuple[_Secant, Array]) -> Array:
+        return batch_any(~state[0].converged & ~state[0].stuck) & (state[1] < gauge.most_iterations)
+
+    return jax.lax.while_loop(unfinished, iterate, (start, jnp.int32(0)))[0]
+
+
+def _counts_needed(trial: Trial, rough: Array, rtol: float) -> Array:
+    """For each piece, enough steps to be stable, and to see the shape of the forcing."""
+    operator, stepper = trial.operator, Stepper.of(trial)
+    mesh = Mesh.even(operator.edges, 6)
+
+    def probe(index: Array, fastest: Array) -> Array:
+        piece, position, count = mesh.place(index)
+        multiply = operator.at(mesh.time(piece, (position + 0.5) / count), stepper.weight, stepper.shift)
+        rate = rough_radius(multiply, operator.split(irregular(operator.size)))
+        return jnp.where(jnp.arange(fastest.size) == piece, jnp.maximum(fastest, rate), fastest)
+
+    fastest = jax.lax.fori_loop(0, mesh.total, probe, jnp.zeros(mesh.counts.size))
+    least = jnp.where(rough, 1024, 64 * max(1, (1e-6 / rtol) ** 0.2)) / operator.period
+    needed = jnp.ceil(jnp.diff(operator.edges) * jnp.maximum(fastest / _STABLE, least) - 1e-6)
+    return jnp.maximum(jnp.nan_to_num(needed, nan=jnp.inf), 1)
+
+
+class Root(NamedTuple):
+    s: Array
+    error: Array
+    right: Vector
+    left: Vector | None
+    counts: Array
+    found: Array
+    too_stiff: Array
+
+
+class _Levels(NamedTuple):
+    secant: _Secant
+    roots: tuple[Array, Array]  # on the two grids before, NaN if there were none
+    best: Root
+    done: Array
+
+
+def _error_estimate(roots: tuple[Array, Array, Array], rough: Array) -> Array:
+    coarse, fine = roots[1] - roots[0], roots[2] - roots[1]
+    # The second term vanishes if the errors fall 16-fold, and exposes chance agreement if not.
+    smooth = jnp.maximum(jnp.abs(fine) / 15, jnp.abs(16 * fine - coarse) / 90)
+    return jnp.where(rough, 2 * jnp.maximum(jnp.abs(fine), jnp.abs(coarse) / 2), smooth)
+
+
+def _overtaking(now: Reading, before: Reading, slope: Array) -> Array:
+    """How far a faster, less well resolved strain might yet rise above the dominant one."""
+    if now.rivals is None or before.rivals is None:
+        return as_float(0)
+    rivals, gain = now.rivals - now.log_radius, (now.rivals - now.log_radius) - (before.rivals - before.log_radius)
+    return jnp.max(jnp.where(gain > 0, rivals + gain, 0), initial=0) / jnp.abs(slope)
+
+
+def find_root(gauge: Gauge, trial: Trial, rough: Array, skip: Array, rtol: float) -> Root:
+    """Start from `trial.s`. Under `vmap` all rows share the grid, and those that need much more are left."""
+    needed = _counts_needed(trial, rough, rtol)
+    skip = skip | ~jnp.isfinite(trial.s)
+    too_stiff = ~skip & (4 * jnp.sum(needed) > gauge.most_steps)
+    effort = jnp.where(skip | too_stiff, 0, jnp.sum(needed))
+    skip = skip | too_stiff | (effort * batch_mean(as_float(effort > 0)) > 8 * batch_mean(effort))
+    counts = batch_max(jnp.where(skip, 1, needed).astype(jnp.int32))
+
+    def level(state: tuple[_Levels, Array, Array]) -> tuple[_Levels, Array, Array]:
+        now, counts, number = state
+        # The coarsest root only enters the error estimate.
+        tolerance = jnp.where(jnp.isnan(now.roots[1]), 8 * rtol, rtol)
+        secant = _solve_on_grid(gauge, trial, counts, now.secant._replace(stuck=now.done), tolerance)
+        roots = (*now.roots, secant.s)
+        change = jnp.nan_to_num(roots[2] - roots[1])
+        error = _error_estimate(roots, rough) + _overtaking(secant.previous, now.secant.previous, secant.slope)
+        found = secant.converged & (error <= rtol * _scale(_at(trial, secant.s)))
+        following, keeps_grid = 2 * counts, secant.converged
+        if gauge.persists:
+            # Far from the first guess the rates differ, and the sequence of grids starts anew.
+            wanted = _counts_needed(_at(trial, secant.s), rough, rtol)
+            keeps_grid &= jnp.all(counts >= 0.85 * wanted)
+            found &= keeps_grid
+            fresh = jnp.clip(wanted, counts, 4 * counts).astype(jnp.int32)
+            following = batch_max(jnp.where(keeps_grid, following, fresh))
+        exhausted = jnp.sum(following) > gauge.most_steps
+        s = secant.s + jnp.where(rough, 0, change / 15)
+        reading = secant.previous
+        best = Root(s, error, reading.right, reading.left, counts, found, ~found & exhausted)
+        share = jnp.where(jnp.isnan(now.roots[1]), 0, 1 / 16)
+        ahead = secant._replace(
+            s=secant.s + jnp.where(keeps_grid, change / 16, 0),
+            guess=_blend(secant.guess, now.secant.guess, share),
+            converged=jnp.asarray(False),
+        )
+        history = select(keeps_grid, (roots[1], roots[2]), (jnp.nan * s, jnp.nan * s))
+        done = found | exhausted | (~secant.converged & (not gauge.persists))
+        return select(now.done, now, _Levels(ahead, history, best, done)), following, number + 1
+
+    def worth_going_on(state: tuple[_Levels, Array, Array]) -> Array:
+        # A few stragglers are cheaper to redo alone than a finer grid is for everyone.
+        share = batch_mean(as_float(~state[0].done))
+        return jnp.where(state[2] < 3, share > 0, share > 0.01) & (state[2] < 80)
+
+    nan, no = as_float(jnp.nan), jnp.asarray(False)
+    guess = trial.operator.split(jnp.ones(trial.operator.size) / trial.operator.size)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(gauge, trial, counts, guess))
+    first = _Levels(
+        _Secant(trial.s, guess, nan, no, trial.s, blank, no, no),
+        (nan, nan),
+        Root(trial.s, nan, blank.right, blank.left, counts, no, too_stiff),
+        skip,
+    )
+    end, following, _ = jax.lax.while_loop(worth_going_on, level, (first, counts, jnp.int32(0)))
+    # Every row gets the finest grid that was used, so that what follows shares it too.
+    return end.best if gauge.persists else end.best._replace(counts=jnp.maximum(following // 2, 1))

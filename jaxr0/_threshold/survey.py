@@ -1,0 +1,70 @@
+"""One look at every rate over a period: its sign, and whether it has fine detail."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.checks import Check, Status
+from .._core.runtime import epsilon
+from .._core.structure import Facts, facts_in_time
+from .linearised import Prepared
+from .mesh import Mesh
+
+_COARSER = 8
+
+
+def _scan_period(prepared: Prepared, names: list[str]) -> tuple[dict[str, Array], dict[str, Array], Array]:
+    """The least value and the mean size of each named rate, and whether a coarse grid misses detail."""
+    system = jax.lax.stop_gradient(prepared.system)
+    edges = system.schedule.edges()
+    mesh = Mesh.even(edges, 256 if prepared.sharp else 16).refined(2 * _COARSER)
+
+    def visit(index: Array, totals: tuple) -> tuple:
+        # Simpson's rule, on this grid and on every eighth point of it.
+        piece, position, count = mesh.place(index, with_ends=True)
+        rates = system.nonnegative(mesh.time(piece, position / count))
+        width = (edges[piece + 1] - edges[piece]) / (edges[-1] - edges[0]) / count
+
+        def weight(stride: int) -> Array:
+            inner = jnp.where(position % (2 * stride) == 0, 2, 4)
+            return jnp.where(position % count == 0, 1, inner) * (position % stride == 0) * stride * width / 3
+
+        least, fine, coarse = totals
+        return (
+            {name: jnp.minimum(least[name], rates[name]) for name in names},
+            {name: fine[name] + weight(1) * rates[name] for name in names},
+            {name: coarse[name] + weight(_COARSER) * rates[name] for name in names},
+        )
+
+    shapes = jax.eval_shape(system.nonnegative, edges[0])
+    zeros = {name: jnp.zeros(shapes[name].shape) for name in names}
+    least, fine, coarse = jax.lax.fori_loop(0, mesh.total + mesh.counts.size, visit, (zeros, zeros, zeros))
+    detailed = jnp.asarray(False)
+    for name in names if prepared.sharp else ():
+        detailed |= jnp.any(jnp.abs(fine[name] - coarse[name]) > epsilon() ** 0.45 * jnp.abs(fine[name]))
+    return least, fine, detailed
+
+
+def survey(prepared: Prepared) -> tuple[list[Check], Array]:
+    """Checks on the rates, and whether they are too rough for a coarse grid."""
+    system = jax.lax.stop_gradient(prepared.system)
+    facts: dict[str, Facts] = facts_in_time(system.nonnegative)
+    least = sizes = system.nonnegative(system.schedule.origin())
+    rough = prepared.has_kinks
+    timed = [name for name in facts if facts[name].timed]
+    if timed and system.schedule.period is not None:
+        lowest, means, detailed = _scan_period(prepared, timed)
+        least, sizes, rough = least | lowest, sizes | means, rough | detailed
+
+    invalid, negative = [], []
+    for name in (name for name in facts if not facts[name].zero):
+        subject = f"In {system.owner}, {name}"
+        message = (
+            f"{subject} is not finite near the disease-free state. Look for a NaN, a division by zero, "
+            "or a power of the infected below 1."
+        )
+        invalid.append(Check(~jnp.isfinite(least[name] + sizes[name]), Status.NOT_FINITE, message))
+        below = least[name] < -(epsilon() ** 0.6) * jnp.abs(sizes[name])
+        message = f"{subject} has a negative rate, down to $0. Check the parameters and forcing that it uses."
+        negative.append(Check(below, Status.NEGATIVE_RATE, message, jnp.min(least[name])))
+    return negative + invalid, rough
