@@ -1,44 +1,104 @@
 """Case counts from a file."""
 
-from typing import Any
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import IO, TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from .cases import Cases
 
-
-def read_cases(
-    source: Any,
-    *,
-    time: str | None = None,
-    count: str | None = None,
-    where: dict[str, Any] | None = None,
-    cumulative: bool = False,
-    dated: str = "start",
-) -> Cases:
-    """Reads a clean CSV file of ISO dates and counts."""
+if TYPE_CHECKING:
     import pandas as pd
 
-    if isinstance(source, pd.DataFrame):
-        table: Any = source
-    elif hasattr(source, "read"):
-        table = pd.read_csv(source)
-    else:
-        with open(source, "rb") as file:
-            table = pd.read_csv(file)
-    for column, value in (where or {}).items():
-        table = table[table[column] == value]
-    table = table.sort_values(time or table.columns[0])
-    dates = np.array(table[time or table.columns[0]].astype(str), "datetime64[D]") + (dated == "end")
-    counts = np.array(table[count or table.columns[1]], float)
-    months = dates.astype("datetime64[M]")
-    if (months == dates).all():
-        other = (months + (-1 if dated == "end" else 1)).astype("datetime64[D]")
-    else:
-        steps = np.diff(dates)
-        usual = np.sort(steps)[len(steps) // 2]
-        steps = np.where(steps < 1.5 * usual, steps, usual)
-        other = dates - np.append(usual, steps) if dated == "end" else dates + np.append(steps, usual)
-    if cumulative:
-        counts = np.diff(counts, prepend=np.nan if counts[0] else 0)
-    return Cases(other, dates, counts) if dated == "end" else Cases(dates, other, counts)
+
+def read_cases(
+    source: "str | os.PathLike[str] | IO[Any] | pd.DataFrame | pd.Series",
+    *,
+    time: str | Sequence[str] | None = None,
+    count: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    cumulative: bool = False,
+    dated: Literal["start", "end"] = "start",
+    interval: str | float | None = None,
+    calendar: Literal["iso", "mmwr", "excel", "none"] | None = None,
+    dayfirst: bool | None = None,
+    decimal: Literal[".", ","] | None = None,
+    missing: str | Sequence[str] = (),
+    blank: Literal["missing", "zero"] = "missing",
+    duplicates: Literal["sum"] | None = None,
+    revisions: Literal["backdate", "missing"] | None = None,
+    initial_total: float | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> Cases:
+    """Reads one series of counts from a CSV, TSV or Excel file, or from a DataFrame.
+
+    Start with no options. What the file leaves open is refused, with the candidates and the option that settles it.
+    An absent row is a gap, and a missing count is NaN. The limits are 200 MB and 5 million rows.
+
+    Args:
+        source: a path, an open file or a DataFrame. URLs are not fetched.
+        time: the column of times. Several columns are a list or joined by "+": "year+week", "year+month",
+            "year+month+day" or "start+end".
+        count: the column of counts; with dates across the columns, the label of the row.
+        where: the rows to keep, as {column: value} or {column: [values]}. "" matches a blank cell.
+        cumulative: whether the counts are running totals, each holding at the end of its row's interval. The first
+            count is then missing unless its total is zero, and a difference across absent totals spans them.
+        dated: whether a row's date is the first or the last day of its interval.
+        interval: what one row covers: "day", "week", "month", "quarter", "year", a number (of days, or in the unit of
+            plain times), or "irregular" for up to the neighbouring row. Among mixed periods, the kind to keep.
+        calendar: what numbers in the time column are: "iso" or "mmwr" weeks, "excel" serial dates, or "none" for plain
+            model times.
+        dayfirst: whether 01/02/2011 is 1 February.
+        decimal: the decimal mark of the counts; the other mark then groups thousands.
+        missing: more marks of a missing count, such as "<5", beside NA, -, X and the like.
+        blank: what an empty count means.
+        duplicates: "sum" adds the rows that share a time.
+        revisions: what to do when a running total falls. "backdate" takes the retracted cases off the latest earlier
+            counts, which keeps the final total; "missing" leaves that interval without a count.
+        initial_total: the running total before the first row.
+        sheet: the name of a workbook's sheet.
+        encoding: the text encoding, such as "latin-1".
+
+    Returns:
+        The counts in time order. Their `notes` say how the source was read.
+
+    Raises:
+        ValueError: if the source is ambiguous, malformed or too large.
+    """
+    # These load pandas, which importing jaxr0 must not.
+    from .files.cells import as_text
+    from .files.request import Request
+    from .files.series import read_series
+    from .files.sources import load_table
+
+    def texts(values: Any) -> list[str]:
+        several = np.iterable(values) and not isinstance(values, str)
+        return [as_text(value) for value in (values if several else [values])]
+
+    if not isinstance(where, Mapping | None) or any(not texts(values) for values in (where or {}).values()):
+        raise ValueError(f"where must map columns to values, as in where={{'region': 'North'}}; got {where!r}.")
+    request = Request(
+        time=() if time is None else tuple(texts(time)),
+        count=None if count is None else as_text(count),
+        where={as_text(column): texts(values) for column, values in (where or {}).items()},
+        cumulative=cumulative,
+        dated=dated,
+        interval=interval,
+        calendar=calendar,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        missing=texts(missing),
+        blank=blank,
+        duplicates=duplicates,
+        revisions=revisions,
+        initial_total=initial_total,
+        sheet=None if sheet is None else as_text(sheet),
+        encoding=encoding,
+    )
+    cases = read_series(load_table(source, request), request)
+    for doubt in request.doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return cases

@@ -1,0 +1,82 @@
+"""Cells as text, and text compared as a person would compare it."""
+
+import datetime
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+# What a column's name says about its content, in the languages that agencies most often publish in.
+_MEANINGS = {
+    "year": "year|yr|isoyear|epiyear|mmwryear|annee|an|jahr|meldejahr|ano|anio|anno|jaar|ar|年",
+    "quarter": "quarter|trimestre|quartal",
+    "month": "month|yearmonth|yyyymm|mois|monat|mes|mese|maand|manad|月|年月",
+    "week": r"(iso|epi|mmwr|year)?week|wk|yyyyww|semaine|\w*woche|kw|semana|settimana|vecka|週",
+    "day": "day|jour|tag|dia|giorno|dag|日",
+    "date": r"dates?|\w*datum|fecha|日付|年月日",
+    "time": "t|time|times|period|periode|temps|zeit|days|weeks|months|years|biweek",
+    "start": "start|starting|begin|beginning|commencing|from|debut|startdate|weekstart",
+    "end": "end|ending|ended|fin|ende|enddate|weekend|weekending|weekendingdate|weekenddate",
+    "count": "cases?|counts?|cas|casos|casi|falle|fallzahl|incidence|deaths|confirmed|cumulative",
+    "cumulative": r"cum|cumul\w*|kumul\w*|acumul\w*|累計|累積",
+    "total": r"(sub|grand)?total\w*|totaux|all|overall|both|sum|summe|\w*gesamt|ensemble|tous|todos|合計|総数|計",
+    "iso": r"iso\w*",
+    "mmwr": r"mmwr\w*",
+}
+
+
+def as_text(value: Any) -> str:
+    """A cell of a workbook or DataFrame, spelled so that it reads back in one way only."""
+    if isinstance(value, str):
+        return value.strip() if value.isascii() else unicodedata.normalize("NFKC", value).strip()
+    if value is None or pd.isna(value) is True:
+        return ""
+    if isinstance(value, float | np.floating):
+        text = str(int(value)) if float(value).is_integer() else repr(float(value))
+        # Padding keeps 1.234 from looking like thousands, and 2011.25 like a week.
+        return text + "00" if text[-4:-3] == "." or (text[4:5] == "." and len(text) == 7) else text
+    if isinstance(value, datetime.datetime):
+        return value.replace(tzinfo=None).isoformat(" ", "seconds").removesuffix(" 00:00:00")
+    if isinstance(value, pd.Period) and value.freqstr.startswith("W"):
+        return as_text(value.start_time)
+    return str(value)
+
+
+def distinct(column: Any) -> tuple[np.ndarray, list[str]]:
+    """The column's different texts in order of appearance, and which of them each row holds."""
+    codes, values = pd.factorize(column, use_na_sentinel=False)
+    if values.dtype.kind == "M":
+        moments = pd.Series(values).dt.tz_localize(None).to_numpy()
+        texts = [text.removesuffix("T00:00:00").replace("NaT", "") for text in moments.astype("M8[s]").astype(str)]
+    else:
+        texts = [as_text(value) for value in values.tolist()]
+    merged, labels = pd.factorize(np.array(texts, object))
+    return merged[codes], [str(label) for label in labels]
+
+
+def folded(text: str) -> str:
+    """Without letter case, accents, doubled spaces or a final full stop."""
+    if not text.isascii():
+        text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+        text = unicodedata.normalize("NFC", text)
+    return " ".join(text.casefold().split()).removesuffix(".")
+
+
+def words(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+|[%+<>]", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)))
+
+
+def says(name: str, *meanings: str) -> bool:
+    pattern = "|".join(_MEANINGS[meaning] for meaning in meanings)
+    return any(re.fullmatch(pattern, word) for word in words(name))
+
+
+def matches(wanted: str, names: list[str]) -> list[int]:
+    """Where `wanted` stands in `names`, by the strictest comparison that finds it."""
+    for key in (as_text, folded, lambda text: "".join(words(text))):
+        target = key(as_text(wanted))
+        if found := [index for index, name in enumerate(names) if target and key(name) == target]:
+            return found
+    return []

@@ -1,0 +1,107 @@
+"""Counts, whatever their decimal and thousands marks."""
+
+import re
+
+import numpy as np
+
+from .cells import distinct, folded
+from .request import Request, counted, listed
+from .tables import Table
+
+_MISSING = {"na", "n/a", "n.a", "#n/a", "<na>", "nan", "null", "none", "nd", "n.d", "x", "", ".", "..", ":", "?", "--"}
+_MISSING |= set("-\u2010\u2013\u2014\u2212")
+
+
+def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
+    mark = f"[{thousands} '\u2019]"
+    whole = rf"\d+|[1-9]\d{{0,2}}({mark}\d{{3}})+|[1-9]\d?({mark}\d\d)+{mark}\d{{3}}"  # the last is 1,23,456
+    return re.compile(rf"[-+]?(({whole})([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d{{1,2}})?", re.ASCII)
+
+
+_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+
+
+def as_number(text: str, decimal: str) -> float | None:
+    if text.isdecimal():
+        return float(text)
+    text = text.replace("\u2212", "-")
+    if not _GRAMMARS[decimal].fullmatch(text):
+        return None
+    return float(re.sub(rf"[^-+\deE{decimal}]", "", text).replace(",", "."))
+
+
+def is_number(text: str) -> bool:
+    return any(as_number(text, decimal) is not None for decimal in ".,")
+
+
+def is_missing(text: str) -> bool:
+    return folded(text) in _MISSING
+
+
+def read_counts(table: Table, column: int, request: Request) -> np.ndarray:
+    codes, labels = distinct(table.columns[column])
+    declared = {folded(mark) for mark in request.missing}
+    absent = {
+        label
+        for label in labels
+        if (declared or not label.isdecimal()) and (is_missing(label) or folded(label) in declared)
+    }
+    marked = [label for label in labels if not label.isdecimal() and label not in absent]
+
+    def place(label: str) -> str:
+        return f"{table.place(np.argmax(codes == labels.index(label)))} has {label!r} in {table.names[column]!r}"
+
+    readings = {mark: {label: as_number(label, mark) for label in marked} for mark in ".,"}
+    for label in marked:
+        if readings["."][label] is None and readings[","][label] is None:
+            raise ValueError(
+                f"{place(label)}, which is not a count. Correct it, or pass missing={label!r} to read it as missing."
+            )
+    misfits = {mark: [label for label in marked if readings[mark][label] is None] for mark in ".,"}
+    possible = [mark for mark in request.decimal or ".," if not misfits[mark]]
+    if not possible and request.decimal:
+        raise ValueError(f"{place(misfits[request.decimal][0])}, which does not fit decimal={request.decimal!r}.")
+    if not possible:
+        raise ValueError(
+            f"The counts mix decimal commas and points. {place(misfits['.'][0])}; {place(misfits[','][0])}."
+        )
+    decimal = possible[0]
+    if len(possible) == 2 and (unclear := [label for label in marked if readings["."][label] != readings[","][label]]):
+        decimal = _decimal_from_context(unclear, labels, table.separator)
+        if decimal is None:
+            point, comma = readings["."][unclear[0]], readings[","][unclear[0]]
+            raise ValueError(
+                f'{place(unclear[0])}, which can be read two ways. Pass decimal="." for {point:g}, '
+                f'or decimal="," for {comma:g}.'
+            )
+    if example := next((label for label in marked if re.search("[., ']", label)), None):
+        request.note(f"The decimal mark is {decimal!r}, so {example!r} is {readings[decimal][example]:.12g}.")
+
+    values = [np.nan if label in absent else readings[decimal].get(label, label) for label in labels]
+    counts = np.array(values, float)[codes]
+    if (counts < 0).any():
+        label = labels[codes[np.argmax(counts < 0)]]
+        raise ValueError(
+            f"{place(label)}, but a count cannot be negative. "
+            f"Correct it, or pass missing={label!r} to read it as missing."
+        )
+    if request.blank == "zero" and "" in absent:
+        blanks = codes == labels.index("")
+        counts[blanks] = 0
+        absent.remove("")
+        request.note(f"Read {counted(blanks.sum(), 'blank count')} as zero.")
+    if absent:
+        request.note(f"Read {counted(np.isnan(counts).sum(), 'count')} as missing: {listed(sorted(absent))}.")
+    return counts
+
+
+def _decimal_from_context(unclear: list[str], labels: list[str], separator: str | None) -> str | None:
+    """The decimal mark, when the only marks in the column stand before exactly three digits."""
+    marks = {label[-4] for label in unclear}
+    if marks == {","} and separator == ",":
+        return "."
+    # Whole numbers up to the hundreds, and marks from there on: the marks group thousands.
+    longest_unmarked = max((len(label) for label in labels if label.isdecimal()), default=0)
+    if longest_unmarked == 3 and marks in ({","}, {"."}):
+        return "." if marks == {","} else ","
+    return None

@@ -1,0 +1,103 @@
+"""The options of one reading, checked, and the notes taken along the way."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import Any
+
+MAX_BYTES = 200_000_000
+MAX_ROWS = 5_000_000
+MAX_CELLS = 100_000_000
+
+_CHOICES = {
+    "cumulative": (False, True),
+    "dated": ("start", "end"),
+    "calendar": (None, "iso", "mmwr", "excel", "none"),
+    "dayfirst": (None, True, False),
+    "decimal": (None, ".", ","),
+    "blank": ("missing", "zero"),
+    "duplicates": (None, "sum"),
+    "revisions": (None, "backdate", "missing"),
+}
+_INTERVALS = ("day", "week", "month", "quarter", "year", "irregular")
+
+
+@dataclasses.dataclass
+class Request:
+    time: tuple[str, ...]
+    count: str | None
+    where: dict[str, list[str]]
+    cumulative: bool
+    dated: str
+    interval: str | float | None
+    calendar: str | None
+    dayfirst: bool | None
+    decimal: str | None
+    missing: list[str]
+    blank: str
+    duplicates: str | None
+    revisions: str | None
+    initial_total: float | None
+    sheet: str | None
+    encoding: str | None
+    notes: list[str] = dataclasses.field(default_factory=list)
+    doubts: list[str] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise ValueError(f"{name} must be one of {listed(choices)}; got {getattr(self, name)!r}.")
+        if self.interval is not None and self.interval not in _INTERVALS:
+            length = _as_float(self.interval)
+            if not 0 < length < math.inf:
+                raise ValueError(
+                    f"interval must be a positive number or one of {listed(_INTERVALS)}; got {self.interval!r}."
+                )
+            self.interval = length
+        if self.initial_total is not None:
+            total = _as_float(self.initial_total)
+            if not 0 <= total < math.inf:
+                raise ValueError(f"initial_total must be a number, zero or more; got {self.initial_total!r}.")
+            self.initial_total = total
+        for name in ("revisions", "initial_total"):
+            if getattr(self, name) is not None and not self.cumulative:
+                raise ValueError(f"{name} applies to running totals only; pass cumulative=True as well.")
+        if self.cumulative and self.blank == "zero":
+            raise ValueError('blank="zero" cannot go with cumulative=True: a running total does not return to zero.')
+
+    @property
+    def column_names(self) -> list[str]:
+        """The columns that the user has named."""
+        return [*self.time, *self.where, *([self.count] if self.count else [])]
+
+    def note(self, sentence: str) -> None:
+        self.notes.append(sentence)
+
+    def doubt(self, sentence: str) -> None:
+        """A note that the user must see without asking: it also becomes a warning."""
+        self.notes.append(sentence)
+        self.doubts.append(sentence)
+
+
+def _as_float(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def listed(items: Iterable[Any], limit: int = 20, *, quote: bool = True) -> str:
+    items = list(items)
+    shown = ", ".join(repr(item) if quote else str(item) for item in items[:limit])
+    return shown + (f" and {len(items) - limit} more" if len(items) > limit else "")
+
+
+def counted(number: Any, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def check_size(size: int, limit: int, unit: str) -> None:
+    if size > limit:
+        raise ValueError(
+            f"The source is too large: read_cases takes up to {limit:,} {unit}. Save the series you need on its own."
+        )

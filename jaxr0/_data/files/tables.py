@@ -1,0 +1,51 @@
+"""Named columns whose rows remember where they came from."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .cells import as_text, matches
+from .request import listed
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    names: list[str]
+    columns: list[Any]  # NumPy or pandas arrays
+    rows: np.ndarray  # each row's number in the source
+    separator: str | None = None
+    across: tuple[int, ...] = ()  # the columns that are headed by times
+    headings: np.ndarray | None = None  # once those are unstacked, the heading that each row came from
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, keep: np.ndarray) -> "Table":
+        return dataclasses.replace(
+            self,
+            columns=[column[keep] for column in self.columns],
+            rows=self.rows[keep],
+            headings=None if self.headings is None else self.headings[keep],
+        )
+
+    def place(self, row: Any) -> str:
+        return f"Row {self.rows[row]}" + ("" if self.headings is None else f" under {self.headings[row]!r}")
+
+    def text(self, row: Any, column: int) -> str:
+        return as_text(self.columns[column][row])
+
+    def sample(self, column: int) -> list[str]:
+        """Filled cells from all along the column."""
+        rows = np.unique(np.linspace(0, len(self) - 1, 200).astype(int))
+        return [text for value in self.columns[column][rows] if (text := as_text(value))]
+
+    def find(self, name: str, option: str) -> int:
+        found = matches(name, self.names)
+        if len(found) == 1:
+            return found[0]
+        if found:
+            candidates = listed(self.names[column] for column in found)
+            raise ValueError(f"{option} names {name!r}, which fits several columns: {candidates}. Spell one exactly.")
+        names = [name for column, name in enumerate(self.names) if column not in self.across]
+        raise ValueError(f"{option} names {name!r}, but there is no such column. The columns are {listed(names, 40)}.")
