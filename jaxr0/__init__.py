@@ -1,12 +1,17 @@
 """Seasonal epidemic models in JAX: simulation, a differentiable R0, and fits to case counts."""
 
-from ._core.runtime import configure
+from ._core.runtime import configure as _configure
 
-configure()
+_configure()
 
 from ._core.checks import Status
 from ._data.cases import Cases
+from ._data.reading import read_cases
 from ._dynamics.simulate import Trajectory, simulate
+from ._explore.sweep import sweep
+from ._inference.fit import fit
+from ._inference.likelihoods import LeastAbsolute, LeastSquares, LogNormal, NegativeBinomial, Normal, Poisson
+from ._inference.result import Fit
 from ._model.flows import Flow, Migration
 from ._model.forcings import FourierSeries, Interpolation, Sinusoid, Steps, Switch
 from ._model.linear_system import LinearSystem
@@ -16,4 +21,43 @@ from ._threshold.building_blocks import linearise, monodromy
 from ._threshold.floquet import Floquet
 from ._threshold.perron import spectral_radius
 from ._threshold.reproduction import R0Solution, growth_rate, r0, solve_r0
-from . import models
+
+# isort: split
+from . import models, plot  # last, since they are written against the names above
+
+__all__ = [
+    "Cases",
+    "Fit",
+    "Floquet",
+    "Flow",
+    "FourierSeries",
+    "Interpolation",
+    "LeastAbsolute",
+    "LeastSquares",
+    "LinearSystem",
+    "LogNormal",
+    "Migration",
+    "Model",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "R0Solution",
+    "Sinusoid",
+    "Status",
+    "Steps",
+    "Switch",
+    "Trajectory",
+    "fit",
+    "growth_rate",
+    "linearise",
+    "models",
+    "monodromy",
+    "parameter",
+    "plot",
+    "r0",
+    "read_cases",
+    "simulate",
+    "solve_r0",
+    "spectral_radius",
+    "sweep",
+]

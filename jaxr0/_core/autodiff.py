@@ -1,6 +1,6 @@
 """Derivatives of every order, in both modes, through loops of unknown length."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 T = TypeVar("T")
+Mask = tuple[bool, ...]
 
 # Beyond this many varying numbers, one reverse pass beats a forward pass for each.
 _MOST_FORWARD = 96
@@ -20,46 +21,49 @@ def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
 
 
-def is_varied(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-
-
 def zero_tangent(leaf: Array) -> Any:
     return jnp.zeros_like(leaf) if is_float(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
-def split_varied(tree: T, tangents: T) -> tuple[Array, Array, Callable[[Array], T]]:
-    """The leaves that have a tangent as one vector, that tangent, and the way back."""
-    leaves, structure = jax.tree.flatten(tree)
-    tangent_leaves = jax.tree.leaves(tangents)
-    varied = [index for index, tangent in enumerate(tangent_leaves) if is_varied(tangent)]
-    point, unravel = ravel_pytree([leaves[index] for index in varied])
-
-    def rebuild(point: Array) -> T:
-        changed = dict(zip(varied, unravel(point), strict=True))
-        return structure.unflatten([changed.get(index, leaf) for index, leaf in enumerate(leaves)])
-
-    return point, ravel_pytree([tangent_leaves[index] for index in varied])[0], rebuild
+def varied(tangents: Any) -> Mask:
+    """Which leaves a derivative is being taken along."""
+    return tuple(not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0 for t in jax.tree.leaves(tangents))
 
 
-def _marks(tangents: T) -> T:
-    """Stand-ins that say which leaves vary, and hold no traced value."""
-    return jax.tree.map(lambda t: np.zeros((), float if is_varied(t) else jax.dtypes.float0), tangents)
+def chosen(tree: Any, mask: Mask) -> list[Array]:
+    return [leaf for leaf, wanted in zip(jax.tree.leaves(tree), mask, strict=True) if wanted]
+
+
+def with_chosen(tree: T, mask: Mask, values: Sequence[Array]) -> T:
+    (leaves, structure), remaining = jax.tree.flatten(tree), iter(values)
+    return structure.unflatten([next(remaining) if new else leaf for leaf, new in zip(leaves, mask, strict=True)])
+
+
+def jvp_along(fn: Callable[[Any], T], tree: Any, tangents: Any) -> tuple[T, T]:
+    """`jax.jvp`, for tangents that may be symbolic zeros."""
+    mask = varied(tangents)
+    return jax.jvp(lambda point: fn(with_chosen(tree, mask, point)), (chosen(tree, mask),), (chosen(tangents, mask),))
+
+
+def inner_product(a: Sequence[Array], b: Sequence[Array]) -> Array:
+    terms = [jnp.sum(left * right) for left, right in zip(a, b, strict=True)]
+    return sum(terms[1:], terms[0]) if terms else jnp.zeros(())
 
 
 def _jvp_by_jacobian(fn: Callable[[Any], T], tree: Any, tangents: Any) -> tuple[T, T]:
-    """Like `jax.jvp`, but reverse mode can use the result even if `fn` is forward-only."""
-    direction = split_varied(tree, tangents)[1]
+    """Like `jvp_along`, but reverse mode can use the result even if `fn` is forward-only."""
+    mask = varied(tangents)
+    direction, unravel = ravel_pytree(chosen(tangents, mask))
+    size = direction.size
 
+    # `inputs` is an argument, not a closure, so that the next order can vary it.
     def value_and_jacobian(inputs: Any) -> tuple:
-        # `inputs` is an argument, not a closure, so that the next order can vary it.
-        point, _, rebuild = split_varied(inputs, marks)
-        push = lambda column: jax.jvp(lambda point: fn(rebuild(point)), (point,), (column,))
-        value, columns = jax.vmap(push, out_axes=(None, -1))(jnp.eye(point.size))
+        at = lambda point: fn(with_chosen(inputs, mask, point))
+        push = lambda column: jax.jvp(at, (chosen(inputs, mask),), (unravel(column),))
+        value, columns = jax.vmap(push, out_axes=(None, -1))(jnp.eye(size))
         pairs = zip(jax.tree.leaves(value), jax.tree.leaves(columns), strict=True)
         return value, [column if is_float(leaf) else None for leaf, column in pairs]
 
-    marks = _marks(tangents)
     value, jacobian = in_both_modes(value_and_jacobian)(tree)
     leaves, structure = jax.tree.flatten(value)
     pushed = [
@@ -79,9 +83,9 @@ def in_both_modes(
     wrapped = jax.custom_jvp(forward_only)
 
     def rule(primals: tuple, tangents: tuple) -> tuple:
-        point, direction, rebuild = split_varied(primals[0], tangents[0])
-        if reverse_only is not None and point.size > _MOST_FORWARD:
-            return jax.jvp(lambda point: reverse_only(rebuild(point)), (point,), (direction,))
+        size = sum(map(np.size, chosen(primals, varied(tangents))))
+        if reverse_only is not None and size > _MOST_FORWARD:
+            return jvp_along(reverse_only, primals[0], tangents[0])
         return _jvp_by_jacobian(forward_only, primals[0], tangents[0])
 
     wrapped.defjvp(rule, symbolic_zeros=True)
@@ -96,15 +100,14 @@ def by_gradient(fn: Callable[[Any], tuple[Array, T]]) -> Callable[[Any], tuple[A
     wrapped = jax.custom_jvp(fn)
 
     def rule(primals: tuple, tangents: tuple) -> tuple:
-        marks = _marks(tangents[0])
+        mask = varied(tangents)
 
         def value_and_gradient(inputs: Any) -> tuple:
-            point, _, rebuild = split_varied(inputs, marks)
-            return jax.value_and_grad(lambda point: fn(rebuild(point)), has_aux=True)(point)
+            at = lambda point: fn(with_chosen(inputs, mask, point))
+            return jax.value_and_grad(at, has_aux=True)(chosen(inputs, mask))
 
         (value, extras), gradient = in_both_modes(value_and_gradient)(primals[0])
-        direction = split_varied(primals[0], tangents[0])[1]
-        return (value, extras), (gradient @ direction, jax.tree.map(zero_tangent, extras))
+        return (value, extras), (inner_product(gradient, chosen(tangents, mask)), jax.tree.map(zero_tangent, extras))
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

@@ -1,13 +1,13 @@
 """Checks that raise in a plain call, and become a status under `jit` and `vmap`."""
 
 import enum
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
@@ -52,27 +52,24 @@ class Check(eqx.Module):
 
 
 def any_failed(checks: Sequence[Check]) -> Array:
-    return functools.reduce(jnp.logical_or, (check.failed for check in checks), jnp.asarray(False))
+    return jnp.any(jnp.array([check.failed for check in checks], bool))
 
 
 class Verdict(eqx.Module):
     """The first of a list of checks to fail, small enough to return from `jit`."""
 
     status: Array
-    details: Array  # which check, then its values
-    messages: tuple[str, ...] = eqx.field(static=True)
+    details: Array  # which check, then the values of all of them
+    messages: tuple[tuple[str, int], ...] = eqx.field(static=True)  # each with its number of values
 
     def __init__(self, checks: Sequence[Check]):
-        width = max((sum(value.size for value in check.values) for check in checks), default=0)
-        status, details = jnp.int32(Status.OK), jnp.zeros(width + 1)
-        for index, check in reversed(list(enumerate(checks))):
-            row = jnp.hstack([as_float(index), *(value.ravel() for value in check.values)])
-            status = jnp.where(check.failed, jnp.int32(check.status), status)
-            details = jnp.where(check.failed, jnp.pad(row, (0, width + 1 - row.size)), details)
+        # The last entry stands for success.
+        first = jnp.argmax(jnp.array([*(check.failed for check in checks), True]))
+        status = jnp.asarray(np.array([*(check.status for check in checks), Status.OK], np.int32))[first]
         # The tag lets a sweep see a failure even if its function hides the NaN.
         self.status = checkpoint_name(status, STATUS_TAG)
-        self.details = details
-        self.messages = tuple(check.message for check in checks)
+        self.details = jnp.hstack([as_float(first), *(value.ravel() for check in checks for value in check.values)])
+        self.messages = tuple((check.message, sum(value.size for value in check.values)) for check in checks)
 
     def mask(self, result: Any) -> Any:
         """NaN where a check failed. A product, so that derivatives are NaN too."""
@@ -88,8 +85,9 @@ class Verdict(eqx.Module):
         if not status:
             return
         index, *values = jax.lax.stop_gradient(self.details).tolist()
-        message = self.messages[int(index)]
-        for position, value in reversed(list(enumerate(values))):
+        message, count = self.messages[int(index)]
+        offset = sum(count for _, count in self.messages[: int(index)])
+        for position, value in reversed(list(enumerate(values[offset : offset + count]))):
             message = message.replace(f"${position}", f"{value:.10g}")
         # A list of values is padded with infinities.
         message = message.replace(", inf", "")
@@ -98,4 +96,4 @@ class Verdict(eqx.Module):
 
 def first_where(condition: Array, values: ArrayLike) -> Array:
     """The first offending element, for a message."""
-    return jnp.ravel(values)[jnp.argmax(jnp.ravel(condition))]
+    return jnp.ravel(values)[jnp.argmax(jnp.ravel(condition)) if jnp.size(values) > 1 else 0]

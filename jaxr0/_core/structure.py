@@ -15,6 +15,7 @@ from jax.extend.core import Literal
 
 from .autodiff import is_float
 from .runtime import as_float
+from .trigonometry import POLYNOMIALS
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call"}
 _PRODUCTS = {"mul", "dot_general"}
@@ -38,13 +39,13 @@ class Facts(NamedTuple):
     sharp: bool = False  # ... and through something that can make a kink or a narrow peak
 
 
-def _inner(equation: Any) -> Any:
-    if equation.primitive.name in _CALLS:
+def _inner(equation: Any, calls: set[str]) -> Any:
+    if equation.primitive.name in calls:
         return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
     return None
 
 
-def _walk(closed: Any, inputs: Sequence, constant: Callable, apply: Callable) -> list:
+def _walk(closed: Any, inputs: Sequence, constant: Callable, apply: Callable, calls: set[str] = _CALLS) -> list:
     """Push values of any kind through a jaxpr, and through the functions that it calls."""
     jaxpr = getattr(closed, "jaxpr", closed)
     values = dict(zip(jaxpr.constvars, map(constant, getattr(closed, "consts", ())), strict=True))
@@ -52,8 +53,8 @@ def _walk(closed: Any, inputs: Sequence, constant: Callable, apply: Callable) ->
     read = lambda atom: constant(atom.val) if isinstance(atom, Literal) else values[atom]
     for equation in jaxpr.eqns:
         operands = [read(atom) for atom in equation.invars]
-        inner = _inner(equation)
-        results = apply(equation, operands) if inner is None else _walk(inner, operands, constant, apply)
+        inner = _inner(equation, calls)
+        results = apply(equation, operands) if inner is None else _walk(inner, operands, constant, apply, calls)
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
@@ -140,6 +141,20 @@ def with_tagged(fn: Callable[..., Any], tag: str, *args: Any) -> tuple[Any, list
             tagged.append(operands[0])
         return _bind(equation, operands)
 
+    return _reinterpret(fn, args, apply, _CALLS), tagged
+
+
+def with_fast_trigonometry(fn: Callable[..., Any], *args: Any) -> Any:
+    """`fn(*args)`, with polynomials in place of sine and cosine."""
+
+    def apply(equation: Any, operands: Sequence) -> list:
+        polynomial = POLYNOMIALS.get(equation.primitive.name)
+        usable = polynomial is not None and jnp.result_type(operands[0]) == jnp.float64
+        return [polynomial(operands[0])] if polynomial and usable else _bind(equation, operands)
+
+    return _reinterpret(fn, args, apply, {"jit"})  # custom derivatives stay whole
+
+
+def _reinterpret(fn: Callable[..., Any], args: tuple, apply: Callable, calls: set[str]) -> Any:
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    results = _walk(closed, jax.tree.leaves(args), lambda value: value, apply)
-    return jax.tree.structure(shapes).unflatten(results), tagged
+    return jax.tree.structure(shapes).unflatten(_walk(closed, jax.tree.leaves(args), lambda value: value, apply, calls))

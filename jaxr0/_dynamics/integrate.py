@@ -105,7 +105,7 @@ class _Progress(NamedTuple):
 
 
 def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -> _Progress:
-    size, length = problem.y0.size, end - now.t
+    size, length, given_up = problem.y0.size, end - now.t, now.stopped | now.exhausted
     margin = nudge(jnp.maximum(jnp.max(jnp.abs(problem.ts)), _period_or_zero(problem.schedule)))
 
     def clock(share: Any) -> Array:
@@ -115,7 +115,7 @@ def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -
         return length * jnp.concatenate(problem.field(clock(share), y[:size]))
 
     def must_stop(t: Any, y: Any, args: Any, **_: Any) -> Array:
-        return problem.field.must_stop(clock(t), y[:size]) | ~jnp.all(jnp.isfinite(y))
+        return given_up | problem.field.must_stop(clock(t), y[:size]) | ~jnp.all(jnp.isfinite(y))
 
     unit = jax.lax.stop_gradient(jnp.maximum(length, margin) + smallest())
     noise = jax.lax.stop_gradient(problem.field.tally_noise(now.y[:size]))
@@ -128,12 +128,11 @@ def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -
         dtmax=jnp.maximum(problem.longest_step, margin) / unit + nudge(as_float(1)),
         first=now.step / unit,
     )
-    given_up = now.stopped | now.exhausted
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(derivative),
         solver.method,
         t0=0.0,
-        t1=jnp.where(given_up, 0.0, 1.0),
+        t1=1.0,
         dt0=None,
         y0=now.y,
         saveat=diffrax.SaveAt(t1=True, controller_state=True),

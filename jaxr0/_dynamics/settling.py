@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.autodiff import is_varied, split_varied
+from .._core.autodiff import chosen, jvp_along, varied, with_chosen
 from .._core.runtime import as_float, epsilon
 
 
@@ -46,19 +46,16 @@ def attach(problem: Settling, states: Array) -> Array:
 
 
 def _attach_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    states = attach(*primals)
-    y = states[0]
-    if not any(map(is_varied, jax.tree.leaves(tangents[0]))):
-        return states, jnp.zeros_like(states)
-    point, direction, rebuild = split_varied(primals[0], tangents[0])
-    _, respond = jax.linearize(lambda y, point: rebuild(point).follow(y), y, point)
-    by_start, jacobian = jax.vmap(lambda column: respond(column, jnp.zeros_like(point)), out_axes=-1)(jnp.eye(y.size))
-    projector, weight = conserved(*jax.lax.stop_gradient((primals[0], jacobian)))
+    problem, mask = primals[0], varied(tangents[0])
+    states, point = attach(*primals), chosen(problem, mask)
+    y, still = states[0], [jnp.zeros_like(leaf) for leaf in point]
+    _, respond = jax.linearize(lambda y, point: with_chosen(problem, mask, point).follow(y), y, point)
+    by_start, jacobian = jax.vmap(lambda column: respond(column, still), out_axes=-1)(jnp.eye(y.size))
+    projector, weight = conserved(*jax.lax.stop_gradient((problem, jacobian)))
     bordered = jacobian - weight * projector
-    journey = jax.lax.stop_gradient(jnp.linalg.solve(bordered, y - primals[0].start))
-    anchor = lambda point: rebuild(point).start + rebuild(point).drift(y, journey)
-    directly, residual = respond(jnp.zeros_like(y), direction)
-    moved = jax.jvp(anchor, (point,), (direction,))[1]
+    journey = jax.lax.stop_gradient(jnp.linalg.solve(bordered, y - problem.start))
+    directly, residual = respond(jnp.zeros_like(y), chosen(tangents[0], mask))
+    _, moved = jvp_along(lambda problem: problem.start + problem.drift(y, journey), problem, tangents[0])
     return states, directly - by_start @ jnp.linalg.solve(bordered, residual + weight * projector @ moved)
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.autodiff import is_varied, split_varied, zero_tangent
+from .._core.autodiff import chosen, inner_product, jvp_along, varied, zero_tangent
 from .operator import Operator, Vector
 from .periodic import Outcome, Task, root_gradient, solve_periodic
 from .perron import vector_tangents
@@ -29,10 +29,9 @@ def _eigensolution_rule(for_growth: bool, primals: tuple, tangents: tuple) -> tu
     operator, root = primals
     result = eigensolution(operator, root, for_growth)
     s, right, left = result[0], operator.join(result[1]), operator.join(result[2])
-    point, direction, rebuild = split_varied(operator, tangents[0])
-    matrix_at = lambda point, s: monodromy(Trial(rebuild(point), s, for_growth), root.counts)
-    matrix, by_operator = jax.jvp(lambda point: matrix_at(point, s), (point,), (direction,))
-    _, by_s = jax.jvp(lambda s: matrix_at(point, s), (s,), (jnp.ones_like(s),))
+    matrix_at = lambda operator, s: monodromy(Trial(operator, s, for_growth), root.counts)
+    matrix, by_operator = jvp_along(lambda operator: matrix_at(operator, s), operator, tangents[0])
+    _, by_s = jax.jvp(lambda s: matrix_at(operator, s), (s,), (jnp.ones_like(s),))
     moved = -(left @ by_operator @ right) / (left @ by_s @ right)
     value = left @ matrix @ right / (left @ right)
     vectors = vector_tangents(matrix, value, right, left, by_operator + moved * by_s)
@@ -49,27 +48,24 @@ def floquet_root(operator: Operator, rough: Array, skip: Array, task: Task) -> O
 
 
 def _floquet_root_rule(task: Task, primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
-    operator = primals[0]
-    outcome = floquet_root(*primals, task._replace(with_gradient=True))
-    pairs = zip(jax.tree.leaves(outcome.gradient), jax.tree.leaves(tangents[0]), strict=True)
-    terms = [jnp.sum(slope * tangent) for slope, tangent in pairs if is_varied(tangent)]
-    moved = sum(terms[1:], terms[0]) if terms else jnp.zeros_like(outcome.root.s)
-    if not task.with_gradient:
-        outcome = Outcome(
-            outcome.root._replace(left=outcome.root.left if task.with_left else None), outcome.trapped, None
-        )
+    operator, mask, wanted = primals[0], varied(tangents[0]), task.gradient_by
+    # One solve serves both the gradient that was asked for and the one that this rule needs.
+    both = mask if wanted is None else tuple(a or b for a, b in zip(mask, wanted, strict=True))
+    full = floquet_root(*primals, task._replace(with_left=True, gradient_by=both))
+    part = lambda some: chosen(full.gradient, tuple(a for a, b in zip(some, both, strict=True) if b))
+    root = full.root if task.with_left else full.root._replace(left=None)
+    outcome = Outcome(root, full.trapped, None if wanted is None else part(wanted))
     tangent = jax.tree.map(zero_tangent, outcome)
-    tangent = tangent._replace(root=tangent.root._replace(s=moved))
-    if task.with_gradient:
-        point, direction, rebuild = split_varied(operator, tangents[0])
+    tangent = tangent._replace(root=tangent.root._replace(s=inner_product(part(mask), chosen(tangents[0], mask))))
+    if wanted is None:
+        return outcome, tangent
 
-        def gradient(point: Array) -> Operator:
-            s, right, left = eigensolution(rebuild(point), outcome.root, task.for_growth)
-            root = outcome.root._replace(s=s, right=right, left=left)
-            return root_gradient(Trial(rebuild(point), s, task.for_growth), root, WholeMatrix.memory)
+    def gradient(operator: Operator) -> list[Array]:
+        s, right, left = eigensolution(operator, root, task.for_growth)
+        moved = root._replace(s=s, right=right, left=left)
+        return root_gradient(Trial(operator, s, task.for_growth), wanted, moved, WholeMatrix.memory)
 
-        tangent = tangent._replace(gradient=jax.jvp(gradient, (point,), (direction,))[1])
-    return outcome, tangent
+    return outcome, tangent._replace(gradient=jvp_along(gradient, operator, tangents[0])[1])
 
 
 floquet_root.defjvp(_floquet_root_rule, symbolic_zeros=True)

@@ -8,6 +8,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.closure import Closed
-from .._core.structure import facts_in_time
+from .._core.structure import facts_in_time, with_fast_trigonometry
 from .linearised import FromMatrices, Linearised
 
 Vector = tuple[Array, ...]
@@ -30,7 +31,11 @@ class Operator(eqx.Module):
     edges: Array
 
     @abc.abstractmethod
-    def at(self, t: Array, weight: Array | float, shift: Array | None) -> Callable[[Vector], Vector]: ...
+    def moment(self, t: Array) -> Any:
+        """What `multiply` needs to know of the time `t`."""
+
+    @abc.abstractmethod
+    def multiply(self, moment: Any, weight: Array, shift: Array | None, x: Vector) -> Vector: ...
 
     @abc.abstractmethod
     def split(self, flat: Array) -> Vector: ...
@@ -69,29 +74,28 @@ class _Unrolled(Operator):
     constant: dict[Entry, Array]
     timed: Callable[[Array], dict[Entry, Array]]
 
-    def at(self, t: Array, weight: Array | float, shift: Array | None) -> Callable[[Vector], Vector]:
+    def moment(self, t: Array) -> dict[Entry, Array]:
+        return self.timed(t)
+
+    def multiply(self, moment: dict[Entry, Array], weight: Array, shift: Array | None, x: Vector) -> Vector:
         rows: list[dict[int, Array]] = [{} if shift is None else {i: -shift} for i in range(self.size)]
-        for (kind, i, j), value in (self.constant | self.timed(t)).items():
+        for (kind, i, j), value in (self.constant | moment).items():
             term = weight * value if kind == "F" else -value
             rows[i][j] = rows[i][j] + term if j in rows[i] else term
-
-        def multiply(x: Vector) -> Vector:
-            products = [[value * x[j] for j, value in row.items()] or [0 * x[0]] for row in rows]
-            return tuple(sum(terms[1:], terms[0]) for terms in products)
-
-        return multiply
+        products = [[value * x[j] for j, value in row.items()] or [0 * x[0]] for row in rows]
+        return tuple(sum(terms[1:], terms[0]) for terms in products)
 
     def split(self, flat: Array) -> Vector:
         return tuple(flat[index] for index in range(self.size))
 
 
 class _MatrixFree(Operator):
-    def at(self, t: Array, weight: Array | float, shift: Array | None) -> Callable[[Vector], Vector]:
-        def multiply(x: Vector) -> Vector:
-            new, rest = self.system.apply_flat(t, x[0])
-            return (weight * new - rest - (0 if shift is None else shift * x[0]),)
+    def moment(self, t: Array) -> Array:
+        return t
 
-        return multiply
+    def multiply(self, moment: Array, weight: Array, shift: Array | None, x: Vector) -> Vector:
+        new, rest = self.system.apply_flat(moment, x[0])
+        return (weight * new - rest - (0 if shift is None else shift * x[0]),)
 
     def split(self, flat: Array) -> Vector:
         return (flat,)
@@ -107,5 +111,7 @@ def operator_of(system: Linearised) -> Operator:
             constant = {entry: anytime[entry] for entry in facts if not facts[entry].timed}
             timed = [entry for entry in facts if facts[entry].timed]
             pick = lambda values: {entry: values[entry] for entry in timed}
-            return _Unrolled(system, edges, constant, Closed(lambda t: pick(entries(t)), edges[0]))
+            return _Unrolled(
+                system, edges, constant, Closed(lambda t: pick(with_fast_trigonometry(entries, t)), edges[0])
+            )
     return _MatrixFree(system, edges)

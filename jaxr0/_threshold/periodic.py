@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.autodiff import is_float
+from .._core.autodiff import Mask
 from .._core.batching import batch_any, redo_where, select
-from .._core.linalg import rough_radius
+from .._core.linalg import invert_m_matrix, rough_radius
 from .._core.runtime import as_float
+from .adjoint import carry_back, log_multiplier_gradient
 from .averaged import mean_matrices, never_clears, next_generation, persistence
 from .mesh import Mesh
 from .operator import Operator, Vector
 from .perron import dominant
 from .search import Gauge, OneVector, Root, WholeMatrix, find_root
-from .stepping import Trial, carry_back, log_multiplier_gradient, rescaled
+from .stepping import Trial, rescaled
 
 
 class Task(NamedTuple):
@@ -25,13 +26,13 @@ class Task(NamedTuple):
     rtol: float
     persist: bool  # compile the sure search too
     with_left: bool = False
-    with_gradient: bool = False
+    gradient_by: Mask | None = None  # leaves of the operator
 
 
 class Outcome(NamedTuple):
     root: Root
     trapped: Array  # the compartments that infection never leaves
-    gradient: Operator | None  # of `root.s`
+    gradient: list[Array] | None  # of `root.s`
 
 
 def _left_vector(trial: Trial, root: Root, rtol: float) -> tuple[Vector, Array]:
@@ -50,34 +51,40 @@ def _left_vector(trial: Trial, root: Root, rtol: float) -> tuple[Vector, Array]:
     return jax.lax.while_loop(unfinished, iterate, (start, jnp.asarray(False), jnp.int32(0)))[:2]
 
 
-def root_gradient(trial: Trial, root: Root, memory: tuple[int, int]) -> Operator:
+def root_gradient(trial: Trial, mask: Mask, root: Root, memory: tuple[int, int]) -> list[Array]:
     """By the implicit function theorem, from log(spectral radius) = 0."""
     assert root.left is not None
-    gradient, residual = log_multiplier_gradient(trial, root.counts, root.right, root.left, memory)
+    gradient, slope, residual = log_multiplier_gradient(trial, mask, root.counts, root.right, root.left, memory)
     # A residual means that underflow lost the part of the vector that matters.
     scale = jnp.abs(trial.s) if trial.for_growth else 1
-    sound = jnp.abs(residual) <= 1e-2 * (1 + scale * jnp.abs(gradient.s))
-    factor = jnp.where(sound & root.found, -1 / gradient.s, jnp.nan)
-    pairs = (trial.operator, gradient.operator)
-    return jax.tree.map(lambda leaf, slope: factor * slope if is_float(leaf) else jnp.zeros(leaf.shape), *pairs)
+    sound = jnp.abs(residual) <= 1e-2 * (1 + scale * jnp.abs(slope))
+    return [part * jnp.where(sound & root.found, -1 / slope, jnp.nan) for part in gradient]
 
 
 def _finish(gauge: Gauge, operator: Operator, root: Root, trapped: Array, task: Task) -> Outcome:
-    trial = Trial(operator, root.s, task.for_growth)
-    if not (task.with_left or task.with_gradient):
+    trial, mask = Trial(operator, root.s, task.for_growth), task.gradient_by
+    if not task.with_left:
         root = root._replace(left=None)
     elif root.left is None:
         left, settled = _left_vector(trial, root, task.rtol)
         root = root._replace(left=left, found=root.found & settled)
-    return Outcome(root, trapped, root_gradient(trial, root, gauge.memory) if task.with_gradient else None)
+    return Outcome(root, trapped, None if mask is None else root_gradient(trial, mask, root, gauge.memory))
+
+
+def _first_guess(operator: Operator) -> tuple[Array, Array]:
+    """log R0 of the averaged system, and the slope there: minus the generations in a period."""
+    new, rest = mean_matrices(operator.system, Mesh.even(operator.edges, 7))
+    stays = invert_m_matrix(rest)
+    generation = lambda x: new @ (stays @ x)
+    radius = rough_radius(generation, jnp.ones(operator.size))
+    born = jax.lax.fori_loop(0, 4, lambda _, x: generation(x) / radius + x, generation(jnp.ones(operator.size)))
+    age = jnp.sum(generation(stays @ born)) / jnp.sum(generation(born))
+    return jnp.log(radius), -operator.period / age
 
 
 def _fast(operator: Operator, rough: Array, skip: Array, task: Task) -> Outcome:
-    guess = as_float(0)
-    if not task.for_growth:
-        matrix = next_generation(*mean_matrices(operator.system, Mesh.even(operator.edges, 7)))
-        guess = jnp.log(rough_radius(lambda x: matrix @ x, jnp.ones(operator.size)))
-    root = find_root(OneVector(), Trial(operator, guess, task.for_growth), rough, skip, task.rtol)
+    guess, slope = (as_float(0), -operator.period) if task.for_growth else _first_guess(operator)
+    root = find_root(OneVector(), Trial(operator, guess, task.for_growth), slope, rough, skip, task.rtol)
     return _finish(OneVector(), operator, root, jnp.zeros(operator.size, bool), task)
 
 
@@ -93,7 +100,8 @@ def _sure(operator: Operator, rough: Array, task: Task) -> Outcome:
         guess = jnp.where(jnp.any(never_clears(growth)), 0, averaged)
     # Everyone can wait for the season, so R0 is zero just when no chain of infection closes on average.
     zero = jnp.isneginf(guess)
-    root = find_root(WholeMatrix(), Trial(operator, guess, task.for_growth), rough, jnp.any(trapped), task.rtol)
+    trial = Trial(operator, guess, task.for_growth)
+    root = find_root(WholeMatrix(), trial, as_float(jnp.nan), rough, jnp.any(trapped), task.rtol)
     trapped |= never_clears(growth) & ~root.found
     outcome = _finish(WholeMatrix(), operator, root, trapped, task)
     exact = outcome.root._replace(error=as_float(0), found=jnp.asarray(True))

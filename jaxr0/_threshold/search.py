@@ -18,7 +18,7 @@ from .._core.runtime import as_float, epsilon, smallest
 from .mesh import Mesh
 from .operator import Vector
 from .perron import dominant
-from .stepping import Stepper, Trial, carry, log_monodromy
+from .stepping import Carried, Stepper, Trial, carry, log_monodromy
 
 # Rate times step on the coarsest grid. The method is stable up to 2.78.
 _STABLE = 2.2
@@ -29,6 +29,7 @@ class Reading(NamedTuple):
     log_radius: Array
     doubt: Array  # a bound on its error, on this grid
     right: Vector
+    lead_in: Vector  # the solution shortly before the end of the period: where the next reading starts
     left: Vector | None
     rivals: Array | None  # the log radius of each set of compartments that infect one another
 
@@ -39,7 +40,7 @@ class Gauge(eqx.Module):
     most_steps: eqx.AbstractClassVar[int]
     most_iterations: eqx.AbstractClassVar[int]
     memory: eqx.AbstractClassVar[tuple[int, int]]
-    persists: eqx.AbstractClassVar[bool]
+    persists: eqx.AbstractClassVar[bool]  # follows the root however far, and expects kinks in the radius
 
     @abc.abstractmethod
     def __call__(self, trial: Trial, counts: Array, guess: Vector) -> Reading: ...
@@ -54,13 +55,22 @@ class OneVector(Gauge):
     persists = False
 
     def __call__(self, trial: Trial, counts: Array, guess: Vector) -> Reading:
-        end = carry(trial, counts, guess)
-        ratios = [after / before for after, before in zip(end.vector, guess, strict=True)]
+        total = jnp.sum(counts)
+        # A short run-up lets the vector adapt to the new trial, which saves a whole period.
+        stops = jnp.stack([total - total // 6, total, 0, total - total // 6, total - total // 6, total]).reshape(3, 2)
+
+        def leg(x: Vector, bounds: Array) -> tuple[Vector, Carried]:
+            moved = carry(trial, counts, x, *bounds)
+            return moved.vector, moved
+
+        right, legs = jax.lax.scan(leg, guess, stops)
+        ratios = [part[2] / part[0] for part in legs.vector]
         low, high = jnp.min(ratios[0]), jnp.max(ratios[0])
         for ratio in ratios[1:]:
             low, high = jnp.minimum(low, jnp.min(ratio)), jnp.maximum(high, jnp.max(ratio))
-        doubt = jnp.where((low > 0) & (end.least > smallest()), (high - low) / (2 * low), jnp.inf)
-        return Reading(end.log_scale, 2 * doubt, end.vector, None, None)
+        doubt = jnp.where((low > 0) & (jnp.min(legs.least) > smallest()), (high - low) / low, jnp.inf)
+        lead_in = tuple(part[1] for part in legs.vector)
+        return Reading(legs.log_scale[1] + legs.log_scale[2], doubt, right, lead_in, None, None)
 
 
 class WholeMatrix(Gauge):
@@ -73,7 +83,9 @@ class WholeMatrix(Gauge):
 
     def __call__(self, trial: Trial, counts: Array, guess: Vector) -> Reading:
         found, split = dominant(log_monodromy(trial, counts)), trial.operator.split
-        return Reading(found.log_radius, as_float(0), split(found.right), split(found.left), found.log_radius_through)
+        return Reading(
+            found.log_radius, as_float(0), split(found.right), guess, split(found.left), found.log_radius_through
+        )
 
 
 def _scale(trial: Trial) -> Array:
@@ -89,7 +101,7 @@ class _Secant(NamedTuple):
     s: Array  # the next trial
     guess: Vector
     slope: Array
-    trusted: Array  # the slope came from a difference well above the doubt
+    slope_error: Array  # relative; infinite until a difference stands well above the doubt
     previous_s: Array
     previous: Reading
     converged: Array
@@ -103,38 +115,42 @@ def _blend(now: Vector, before: Vector, share: Array) -> Vector:
     return tuple(part / total for part in ahead)
 
 
+def _slope(now: _Secant, reading: Reading, rounding: Array, comparable: Array) -> tuple[Array, Array]:
+    rise, run = reading.log_radius - now.previous.log_radius, now.s - now.previous_s
+    noise = (reading.doubt + now.previous.doubt + 100 * rounding) / jnp.abs(rise)
+    usable = comparable & (rise * run < 0)
+    clear = usable & (noise < 0.25)
+    error = noise + 2 * jnp.abs(run) + 0.01
+    better = (clear & ((error < now.slope_error) | (jnp.abs(run) > 1e-3))) | (usable & jnp.isinf(now.slope_error))
+    return jnp.where(better, rise / run, now.slope), jnp.where(better & clear, error, now.slope_error)
+
+
 def _solve_on_grid(gauge: Gauge, trial: Trial, counts: Array, start: _Secant, rtol: Array) -> _Secant:
-    rounding = 4 * epsilon() * jnp.sqrt(as_float(jnp.sum(counts)))
+    rounding, period = 4 * epsilon() * jnp.sqrt(as_float(jnp.sum(counts))), trial.operator.period
 
     def iterate(state: tuple[_Secant, Array]) -> tuple[_Secant, Array]:
         now, iteration = state
         reading = gauge(_at(trial, now.s), counts, now.guess)
-        doubt = reading.doubt + rounding
         if trial.for_growth:
-            slope, trusted, step = -trial.operator.period, jnp.asarray(True), reading.log_radius / trial.operator.period
+            slope, slope_error, step = -period, as_float(0.1), reading.log_radius / period
+            s = now.s + step
         else:
-            rise, run = reading.log_radius - now.previous.log_radius, now.s - now.previous_s
-            usable = (iteration > 0) & (rise * run < 0)
-            clear = usable & (jnp.abs(rise) > 4 * (doubt + now.previous.doubt + 100 * rounding))
-            slope = jnp.where(clear | (usable & ~now.trusted), rise / run, now.slope)
-            trusted, step = now.trusted | clear, -reading.log_radius / slope
+            slope, slope_error = _slope(now, reading, rounding, iteration > 0)
+            step, direction = -reading.log_radius / slope, jnp.where(reading.log_radius > 0, 1.0, -1.0)
             # Until the slope is known, move far enough to measure it.
-            direction = jnp.where(reading.log_radius > 0, 1.0, -1.0)
             step = jnp.where(jnp.isnan(slope), 0.05 * direction, step)
-            step = jnp.where(trusted, step, direction * jnp.maximum(jnp.abs(step), 1e-3))
-            # The first vector is arbitrary, so its reading only serves to replace it.
-            step = jnp.where(~trusted & (iteration == 0) & (reading.doubt > 0.1), 0, step)
+            step = jnp.where(jnp.isinf(slope_error), direction * jnp.maximum(jnp.abs(step), 1e-3), step)
+            s = jnp.clip(now.s + step, start.s - _REACH, start.s + _REACH)
 
         allowed = rtol * _scale(_at(trial, now.s))
-        converged = trusted & (jnp.abs(step) <= allowed / 2) & (doubt <= allowed / 4 * jnp.abs(slope))
-        s = now.s + step
-        if not trial.for_growth:
-            s = jnp.clip(s, start.s - _REACH, start.s + _REACH)
+        unsure = 1 if gauge.persists else jnp.minimum(slope_error + 10 * jnp.abs(step) / _scale(_at(trial, s)), 1)
+        error = jnp.abs(step) * unsure + (reading.doubt + rounding) / jnp.abs(slope)
+        converged = jnp.isfinite(slope_error) & (error <= allowed)
         stuck = ~converged & (~jnp.isfinite(s + reading.log_radius) | ((s == now.s) & (jnp.abs(step) > allowed)))
         run = now.s - now.previous_s
         share = jnp.where((iteration > 0) & (run != 0), jnp.clip((s - now.s) / run, -4, 4), 0)
-        guess = _blend(reading.right, now.previous.right, share)
-        after = _Secant(jnp.where(stuck, now.s, s), guess, slope, trusted, now.s, reading, converged, stuck)
+        guess = _blend(reading.lead_in, now.previous.lead_in, share)
+        after = _Secant(jnp.where(stuck, now.s, s), guess, slope, slope_error, now.s, reading, converged, stuck)
         return select(now.converged | now.stuck, now, after), iteration + 1
 
     def unfinished(state: tuple[_Secant, Array]) -> Array:
@@ -150,8 +166,8 @@ def _counts_needed(trial: Trial, rough: Array, rtol: float) -> Array:
 
     def probe(index: Array, fastest: Array) -> Array:
         piece, position, count = mesh.place(index)
-        multiply = operator.at(mesh.time(piece, (position + 0.5) / count), stepper.weight, stepper.shift)
-        rate = rough_radius(multiply, operator.split(irregular(operator.size)))
+        moment = operator.moment(mesh.time(piece, (position + 0.5) / count))
+        rate = rough_radius(lambda x: stepper.multiply(moment, x), operator.split(irregular(operator.size)))
         return jnp.where(jnp.arange(fastest.size) == piece, jnp.maximum(fastest, rate), fastest)
 
     fastest = jax.lax.fori_loop(0, mesh.total, probe, jnp.zeros(mesh.counts.size))
@@ -192,8 +208,11 @@ def _overtaking(now: Reading, before: Reading, slope: Array) -> Array:
     return jnp.max(jnp.where(gain > 0, rivals + gain, 0), initial=0) / jnp.abs(slope)
 
 
-def find_root(gauge: Gauge, trial: Trial, rough: Array, skip: Array, rtol: float) -> Root:
-    """Start from `trial.s`. Under `vmap` all rows share the grid, and those that need much more are left."""
+def find_root(gauge: Gauge, trial: Trial, slope: Array, rough: Array, skip: Array, rtol: float) -> Root:
+    """Start from `trial.s` and a guess at the slope there (or NaN).
+
+    Under `vmap` all rows share the grid, and those that need much more are left.
+    """
     needed = _counts_needed(trial, rough, rtol)
     skip = skip | ~jnp.isfinite(trial.s)
     too_stiff = ~skip & (4 * jnp.sum(needed) > gauge.most_steps)
@@ -203,8 +222,9 @@ def find_root(gauge: Gauge, trial: Trial, rough: Array, skip: Array, rtol: float
 
     def level(state: tuple[_Levels, Array, Array]) -> tuple[_Levels, Array, Array]:
         now, counts, number = state
-        # The coarsest root only enters the error estimate.
-        tolerance = jnp.where(jnp.isnan(now.roots[1]), 8 * rtol, rtol)
+        # The coarser roots count for less, in the answer and in its error estimate.
+        slack = jnp.where(jnp.isnan(now.roots[1]), 8, jnp.where(jnp.isnan(now.roots[0]), 1, 0.25))
+        tolerance = rtol * jnp.where(rough, 0.05, slack)
         secant = _solve_on_grid(gauge, trial, counts, now.secant._replace(stuck=now.done), tolerance)
         roots = (*now.roots, secant.s)
         change = jnp.nan_to_num(roots[2] - roots[1])
@@ -241,7 +261,7 @@ def find_root(gauge: Gauge, trial: Trial, rough: Array, skip: Array, rtol: float
     guess = trial.operator.split(jnp.ones(trial.operator.size) / trial.operator.size)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(gauge, trial, counts, guess))
     first = _Levels(
-        _Secant(trial.s, guess, nan, no, trial.s, blank, no, no),
+        _Secant(trial.s, guess, slope, as_float(jnp.inf), trial.s, blank, no, no),
         (nan, nan),
         Root(trial.s, nan, blank.right, blank.left, counts, no, too_stiff),
         skip,

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.checks import Check, Status
+from .._core.closure import Closed
 from .._core.runtime import epsilon
-from .._core.structure import Facts, facts_in_time
+from .._core.structure import Facts, facts_in_time, with_fast_trigonometry
 from .linearised import Prepared
 from .mesh import Mesh
 
@@ -19,10 +20,13 @@ def _scan_period(prepared: Prepared, names: list[str]) -> tuple[dict[str, Array]
     edges = system.schedule.edges()
     mesh = Mesh.even(edges, 256 if prepared.sharp else 16).refined(2 * _COARSER)
 
+    pick = lambda rates: {name: rates[name] for name in names}
+    timed = Closed(lambda t: pick(with_fast_trigonometry(system.nonnegative, t)), edges[0])
+
     def visit(index: Array, totals: tuple) -> tuple:
         # Simpson's rule, on this grid and on every eighth point of it.
         piece, position, count = mesh.place(index, with_ends=True)
-        rates = system.nonnegative(mesh.time(piece, position / count))
+        rates = timed(mesh.time(piece, position / count))
         width = (edges[piece + 1] - edges[piece]) / (edges[-1] - edges[0]) / count
 
         def weight(stride: int) -> Array:
@@ -36,7 +40,7 @@ def _scan_period(prepared: Prepared, names: list[str]) -> tuple[dict[str, Array]
             {name: coarse[name] + weight(_COARSER) * rates[name] for name in names},
         )
 
-    shapes = jax.eval_shape(system.nonnegative, edges[0])
+    shapes = jax.eval_shape(lambda: timed(edges[0]))
     zeros = {name: jnp.zeros(shapes[name].shape) for name in names}
     least, fine, coarse = jax.lax.fori_loop(0, mesh.total + mesh.counts.size, visit, (zeros, zeros, zeros))
     detailed = jnp.asarray(False)

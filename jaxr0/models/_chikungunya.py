@@ -7,7 +7,6 @@ from jax.typing import ArrayLike
 
 from jaxr0 import Flow, Model, parameter
 
-
 _POPULATION = 785_000
 _BITING_RATE = 1 / 4
 _MOST_VECTORS = 1.2 / 7 * _POPULATION / _BITING_RATE  # 1.2 bites a person a week

@@ -38,7 +38,7 @@ class SeasonalSEIR(Model):
 
     compartments = ("S", "E", "I", "R")
     infected = ("E", "I")
-    observe = "onset"
+    observe = "recovery"
 
     def flows(self, t: Array, y: Mapping[str, Array]) -> dict[str, Flow]:
         season = 1 + self.epsilon * jnp.cos(2 * jnp.pi / self.period * t - self.phase)

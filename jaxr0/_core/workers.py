@@ -1,0 +1,42 @@
+"""Using every core, and showing how far the work has got."""
+
+import collections
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from tqdm import tqdm
+
+A = TypeVar("A")
+T = TypeVar("T")
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(work: Callable[[A], T], items: Iterable[A], threads: int | None = None) -> Iterator[T]:
+    """`map`, in order. One compiled call uses one core, but it releases the interpreter lock."""
+    items, threads = iter(items), threads or core_count()
+    for first in items:
+        yield work(first)  # alone, so that it compiles once
+        break
+    pool = ThreadPoolExecutor(threads)
+    pending: collections.deque[Future[T]] = collections.deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 8 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def progress_bar(progress: bool | None, total: int, description: str, unit: str) -> Any:
+    """On standard error. None shows it on a terminal, once the work proves slow."""
+    automatic = progress is None
+    disable = None if automatic else not progress
+    return tqdm(total=total, desc=description, unit=unit, disable=disable, delay=2 * automatic, mininterval=0.5)

@@ -1,0 +1,56 @@
+"""One chunk of a sweep, as one compiled call."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.checks import STATUS_TAG, Status, Verdict
+from .._core.compiling import compiled
+from .._core.names import ByName
+from .._core.runtime import as_float
+from .._core.structure import with_tagged
+from .._model.parameters import parameter_checks, parameters, with_values
+
+
+def name_of(fn: Any) -> str:
+    name = getattr(fn, "__name__", None) or (name_of(fn.func) if hasattr(fn, "func") else "")
+    return name if name.isidentifier() else "value"
+
+
+def _variables(result: Any, name: str, top: bool = True) -> dict[str, Array]:
+    """A dict's keys name its entries; the leaves of anything else follow the function's name."""
+    if isinstance(result, Mapping):
+        parts = [_variables(value, str(key) if top else f"{name}_{key}", False) for key, value in result.items()]
+    elif isinstance(result, tuple | list) and not hasattr(result, "_fields"):
+        nested = [not jax.tree_util.all_leaves([item]) for item in result]
+        # As from value_and_grad: the value and the gradient's fields cannot clash.
+        numbered = nested != [False, True]
+        parts = [_variables(item, f"{name}_{index}" if numbered else name, False) for index, item in enumerate(result)]
+    elif jax.tree_util.all_leaves([result]):
+        return {name: as_float(result)}
+    else:
+        return {f"{name}_{member}": as_float(value) for member, (value, _) in parameters(result).items()}
+    return {key: value for part in parts for key, value in part.items()}
+
+
+@compiled
+def evaluate_chunk(fn: Callable, model: Any, columns: dict[str, Array]) -> tuple[ByName, Array]:
+    """The variables and the status of each row."""
+
+    def row(values: dict[str, Array]) -> ByName:
+        changed = with_values(model, values)
+        Verdict(parameter_checks(changed))  # for its tagged status
+        return ByName("variable", _variables(fn(changed), name_of(fn)))
+
+    def judged(values: dict[str, Array]) -> tuple[ByName, Array]:
+        variables, statuses = with_tagged(row, STATUS_TAG, values)
+        statuses += [jnp.where(jnp.isnan(value), Status.NOT_FINITE, 0) for value in variables.values()]
+        status = jnp.int8(Status.OK)
+        for later in statuses:
+            status = jnp.where(status == Status.OK, jnp.max(later, initial=0).astype(jnp.int8), status)
+        return jax.tree.map(lambda value: jnp.where(status == Status.OK, value, jnp.nan), variables), status
+
+    return jax.vmap(judged)(columns)

@@ -1,0 +1,165 @@
+"""How observed counts scatter around a model's expected counts."""
+
+import abc
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+from .._core.runtime import as_float, smallest
+from .._model.parameters import Parameterised, parameter
+
+
+class Nuisance(NamedTuple):
+    """A parameter of the scatter that the user left to be fitted."""
+
+    start: float
+    low: float
+    high: float
+
+
+class Likelihood(Parameterised):
+    """The expected count is `reporting` times what the model observes. None means 1."""
+
+    # The loss is convex in the logarithm of the mean, rather than in the mean.
+    _log_link: ClassVar[bool] = False
+    _is_density: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _losses(self, mean: Array, counts: Array, smoothing: ArrayLike) -> Array:
+        """One term for each count. `smoothing` rounds off a corner, if the loss has one."""
+
+    def _least_curvature(self, mean: Array, counts: Array, smoothing: ArrayLike) -> ArrayLike:
+        """What the search assumes where the loss is straight."""
+        return 0.0
+
+    def _nuisances(self, counts: np.ndarray) -> dict[str, Nuisance]:
+        return {}
+
+    def _accept(self, counts: np.ndarray) -> None:
+        """Raise if these counts cannot come from this law."""
+
+    def _draw(self, random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        raise ValueError(f"{type(self).__name__} is not a probability law, so counts cannot be drawn from it.")
+
+    def _mean(self, observed: Array) -> Array:
+        reporting = getattr(self, "reporting", None)
+        return observed if reporting is None else reporting * observed
+
+
+def _log(mean: Array) -> Array:
+    return jnp.log(mean + smallest())
+
+
+def _spread(counts: np.ndarray) -> Nuisance:
+    size = float(np.sqrt(np.mean(counts**2))) or 1.0
+    return Nuisance(float(np.std(counts)) or size, 1e-7 * size, math.inf)
+
+
+class Poisson(Likelihood):
+    """Variance equal to the mean. Counts need not be whole. Real counts usually scatter more."""
+
+    reporting: Any = parameter(None, domain="positive")
+    _log_link: ClassVar[bool] = True
+
+    def _losses(self, mean: Array, counts: Array, smoothing: ArrayLike) -> Array:
+        return mean - counts * _log(mean) + gammaln(counts + 1)
+
+    def _draw(self, random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        return random.poisson(mean)
+
+
+def _log_rising(k: Array, counts: Array) -> Array:
+    """log(Γ(k + counts) / (Γ(k) k^counts)). Stirling's series keeps the digits when k is large."""
+    large = jnp.where(k > 50, k, 50.0)
+    tail = lambda x: (1 / 12 - (1 / 360 - 1 / (1260 * x**2)) / x**2) / x
+    series = (large + counts - 0.5) * jnp.log1p(counts / large) - counts + tail(large + counts) - tail(large)
+    return jnp.where(k > 50, series, gammaln(k + counts) - gammaln(k) - counts * jnp.log(k))
+
+
+class NegativeBinomial(Likelihood):
+    """Variance m + m²/dispersion for mean m. The dispersion is fitted unless given. Counts need not be whole."""
+
+    dispersion: Any = parameter(None, domain="positive")
+    reporting: Any = parameter(None, domain="positive")
+    _log_link: ClassVar[bool] = True
+
+    def _losses(self, mean: Array, counts: Array, smoothing: ArrayLike) -> Array:
+        k = self.dispersion
+        return (k + counts) * jnp.log1p(mean / k) - counts * _log(mean) + gammaln(counts + 1) - _log_rising(k, counts)
+
+    def _nuisances(self, counts: np.ndarray) -> dict[str, Nuisance]:
+        return {"dispersion": Nuisance(2.0, 1e-4, 1e6 * max(float(np.max(counts)), 1))}
+
+    def _draw(self, random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        k = float(self.dispersion)
+        return random.poisson(mean * random.gamma(k, 1 / k, mean.shape))
+
+
+def _normal(residuals: Array, sd: Array) -> Array:
+    return -jax.scipy.stats.norm.logpdf(residuals, scale=sd)
+
+
+class Normal(Likelihood):
+    """A constant standard deviation `sd`, fitted unless given."""
+
+    sd: Any = parameter(None, domain="positive")
+    reporting: Any = parameter(None, domain="positive")
+
+    def _losses(self, mean: Array, counts: Array, smoothing: ArrayLike) -> Array:
+        return _normal(counts - mean, self.sd)
+
+    def _nuisances(self, counts: np.ndarray) -> dict[str, Nuisance]:
+        return {"sd": _spread(counts)}
+
+    def _draw(self, random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        return random.normal(mean, float(self.sd))
+
+
+class LogNormal(Likelihood):
+    """log(count) is normal around log(expected), with `sd` fitted unless given. No count may be zero."""
+
+    sd: Any = parameter(None, domain="positive")
+    reporting: Any = parameter(None, domain="positive")
+    _log_link: ClassVar[bool] = True
+
+    def _losses(self, mean: Array, counts: Array, smoothing: ArrayLike) -> Array:
+        return _normal(jnp.log(counts) - _log(mean), self.sd) + jnp.log(counts)
+
+    def _nuisances(self, counts: np.ndarray) -> dict[str, Nuisance]:
+        return {"sd": Nuisance(1.0, 1e-7, math.inf)}
+
+    def _accept(self, counts: np.ndarray) -> None:
+        if zeros := int(np.sum(counts == 0)):
+            raise ValueError(f"LogNormal needs positive counts, and {zeros} are zero. Use NegativeBinomial.")
+
+    def _draw(self, random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        return mean * random.lognormal(0, float(self.sd), mean.shape)
+
+
+class LeastSquares(Likelihood):
+    """The plain sum of squared errors."""
+
+    reporting: Any = parameter(None, domain="positive")
+    _is_density: ClassVar[bool] = False
+
+    def _losses(self, mean: Array, counts: Array, smoothing: ArrayLike) -> Array:
+        return (counts - mean) ** 2
+
+
+class LeastAbsolute(Likelihood):
+    """The plain sum of absolute errors."""
+
+    reporting: Any = parameter(None, domain="positive")
+    _is_density: ClassVar[bool] = False
+
+    def _losses(self, mean: Array, counts: Array, smoothing: ArrayLike) -> Array:
+        return jnp.sqrt((counts - mean) ** 2 + as_float(smoothing) ** 2)
+
+    def _least_curvature(self, mean: Array, counts: Array, smoothing: ArrayLike) -> ArrayLike:
+        return 0.3 / self._losses(mean, counts, smoothing)

@@ -1,0 +1,88 @@
+"""Searching from many starts: screen many points, descend from the promising, polish the best."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._core.runtime import in_32_bits
+from .._core.workers import in_threads, progress_bar
+from .descent import Box, Descent, descend
+from .likelihoods import LeastAbsolute
+from .objective import Accuracy, Objective, evaluate
+from .space import Axis, coordinates
+
+# What a Newton step may still gain, in units of log-likelihood, at a converged fit.
+CONVERGED = 1e-4
+_SCREENED_PER_START = 8
+_POLISHED = 3
+
+
+class Searcher(NamedTuple):
+    objective: Objective
+    box: Box
+    rtol: float
+    optimiser: Any
+    budget: int
+
+    @property
+    def rough(self) -> Accuracy:
+        typical = float(np.nanmean(self.objective.counts))
+        return Accuracy(max(self.rtol, 1e-6), 0.02 * typical)
+
+    @property
+    def exact(self) -> Accuracy:
+        return Accuracy(self.rtol, 0.0)
+
+    def _descend(self, u: Any, accuracy: Accuracy, goal: float, budget: int) -> Descent:
+        found = descend(self.objective, u, self.box, accuracy, goal, float(budget), optimiser=self.optimiser)
+        return jax.device_get(found)
+
+    def has_converged(self, found: Descent) -> bool:
+        return bool(found.gain <= CONVERGED * (100 if in_32_bits() else 1))
+
+    def explore(self, u: Any) -> Descent:
+        return self._descend(u, self.rough, 1e-3, self.budget if self.optimiser else min(self.budget, 80))
+
+    def polish(self, u: Any) -> Descent:
+        goal = CONVERGED * (10 if in_32_bits() else 0.3 if self.optimiser else 1e-4)
+        if not isinstance(self.objective.likelihood, LeastAbsolute):
+            return self._descend(u, self.exact, goal, self.budget)
+        # The optimum lies on corners, where no slope vanishes: round them off less and less.
+        found = self._descend(u, Accuracy(self.rtol, self.rough.smoothing), goal, self.budget)
+        for share in (3e-2, 1e-2, 1e-3, 1e-4, 1e-5):
+            typical = float(found.best.loss) / np.sum(~np.isnan(self.objective.counts))
+            smoothing = max(share * typical, 10 * self.rtol * float(np.nanmax(self.objective.counts)))
+            found = self._descend(found.best.u, Accuracy(self.rtol, smoothing), goal, self.budget)
+        return found
+
+
+def _spread(axes: list[Axis], count: int, seed: int) -> np.ndarray:
+    from scipy.stats import qmc
+
+    low, high = coordinates(axes, "explore_low"), coordinates(axes, "explore_high")
+    return low + (high - low) * qmc.Sobol(len(axes), rng=seed).random_base2((count - 1).bit_length())
+
+
+def _best_first(results: list[Descent]) -> list[Descent]:
+    return sorted(results, key=lambda found: float(found.best.loss))
+
+
+def search(searcher: Searcher, axes: list[Axis], starts: int, seed: int, progress: bool | None) -> list[Descent]:
+    """Where each start ended, the best first. The model's own values are always one of the starts."""
+    points = [coordinates(axes, "start")]
+    with progress_bar(progress, starts + min(starts, _POLISHED), "fit", " starts") as bar:
+
+        def each(work: Callable[[Any], Descent], points: list) -> list[Descent]:
+            return _best_first([(bar.update(), found)[1] for found in in_threads(work, points)])
+
+        if starts == 1:
+            bar.update()
+            return each(searcher.polish, points)
+        spread = _spread(axes, _SCREENED_PER_START * starts, seed)
+        losses = list(in_threads(lambda u: float(evaluate(searcher.objective, u, searcher.rough)[0]), spread))
+        points += list(spread[np.argsort(losses)[: starts - 1]])
+        explored = each(searcher.explore, points)
+        polished = each(searcher.polish, [found.best.u for found in explored[:_POLISHED]])
+    return polished + explored[_POLISHED:]
