@@ -93,7 +93,7 @@ def _by_steps(edges: np.ndarray, moments: np.ndarray, day: float, unit: str, req
     elif isinstance(interval, float):
         usual = interval * day
     elif is_dated(moments):
-        usual = _DAYS_IN[interval] * day
+        usual = _DAYS_IN[str(interval)] * day
     else:
         raise ValueError(f"The times are plain numbers, so interval must be a number too; got {interval!r}.")
     ratios = steps / usual
@@ -166,6 +166,15 @@ def explicit_intervals(start: np.ndarray, end: np.ndarray, request: Request) -> 
             )
     request.note("Each row runs from its start up to its end, which is excluded.")
     return start, end
+
+
+def doubt_stray_rows(start: np.ndarray, end: np.ndarray, request: Request) -> None:
+    """A mistyped year puts one row far before or after all the others."""
+    if len(start) < 3:
+        return
+    for row, gap, rest in ((0, start[1] - end[0], end[-1] - start[1]), (-1, start[-1] - end[-2], end[-2] - start[0])):
+        if gap > max(rest, 50 * (end[row] - start[row])):
+            request.doubt(f"The row for {start[row]} lies far from all the others; check its time.")
 
 
 def note_gaps(start: np.ndarray, end: np.ndarray, request: Request) -> None:

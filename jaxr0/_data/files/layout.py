@@ -68,6 +68,8 @@ def time_headings(names: list[str]) -> tuple[int, ...]:
     """The columns headed by dates, month names, or a run of years, week codes or date serials."""
     found = [column for column, name in enumerate(names) if spelling(name) or month_number(name)]
     if len(found) < 2:
+        found = [column for column, name in enumerate(names) if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", name)]
+    if len(found) < 2:
         found = [column for column, name in enumerate(names) if re.fullmatch(r"\d{4,8}", name)]
         steps = np.abs(np.diff([int(names[column]) for column in found]))
         if len(found) < 2 or np.isin(steps, (1, 7, 28, 29, 30, 31)).mean() < 0.6:
@@ -95,7 +97,7 @@ def _header_of_times(top: list[list[str]]) -> tuple[int, tuple[int, ...]] | None
         if any(spelling(cell) for later in below for cell in later[span]):
             return None
         # Bare numbers could be counts, unless nothing above them could be a header.
-        named_above = any(sum(map(bool, earlier)) > len(across) for _, earlier in filled[:position])
+        named_above = any(sum(map(bool, earlier)) >= len(across) for _, earlier in filled[:position])
         return None if row[across[0]].isdecimal() and named_above else (number, across)
     return None
 
@@ -130,6 +132,8 @@ def unstack(table: Table, request: Request) -> Table:
     """A row for each cell under a time. The last two columns of the result are the time and the count."""
     labels = [column for column in range(len(table.names)) if column not in table.across]
     headings = np.array([re.sub(r" \(column \d+\)$", "", table.names[column]) for column in table.across], object)
+    if len(table) > 1 and all(is_missing(table.text(0, column)) for column in range(len(table.names))):
+        table = table.take(np.arange(1, len(table)))  # a row of units
     check_size(len(table) * len(headings), MAX_ROWS, "rows")
     request.note(f"Time runs across the columns, from {headings[0]!r} to {headings[-1]!r}.")
     name = (

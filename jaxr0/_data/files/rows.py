@@ -11,6 +11,8 @@ from .request import Request, counted, listed
 from .spellings import month_number, spelling
 from .tables import Table
 
+_REMARK = re.compile(r"# |(sources?|notes?|quelle|fuente) ?:", re.IGNORECASE)
+
 
 def _is_time(text: str) -> bool:
     return text[:1].isdigit() and len(text) <= 10 or is_number(text) or bool(spelling(text) or month_number(text))
@@ -22,6 +24,10 @@ def keep_data_rows(table: Table, time: tuple[int, ...], count: int, request: Req
     for column in time:
         codes, labels = distinct(table.columns[column])
         timed &= np.array([_is_time(label.lstrip("Ww") if len(label) < 4 else label) for label in labels])[codes]
+    final = np.intp(len(table) - 1)
+    # A totals row may have added up the day or week numbers too.
+    if final and timed[final] and says(_own_words(table, final), "total"):
+        timed[final] = not _is_sum(table, timed & (np.arange(len(table)) < final), count, table.text(final, count))
     if timed.all():
         return table
     if not timed.any():
@@ -37,13 +43,14 @@ def keep_data_rows(table: Table, time: tuple[int, ...], count: int, request: Req
         outside = not first <= table.rows[row] <= last
         looks_dated = bool(re.match(r"\W*\d+[-/.]\d", label))
         if is_number(value):
-            harmless = label.startswith("# ") or says(label or _own_words(table, row), "total")
+            harmless = bool(_REMARK.match(label)) or says(label, "total")
+            harmless = harmless or ((outside or not label) and says(_own_words(table, row), "total"))
             harmless = harmless or (outside and not label and _is_sum(table, timed, count, value))
             if not harmless and table.rows[row] > last and label and not re.search(r"[\d#]", label):
                 request.doubt(f"{table.place(row)} ({label!r}) has no date, so its count of {value} was left out.")
                 continue
         else:
-            remark = outside or is_missing(value) or value == table.names[count] or label.startswith("# ")
+            remark = outside or is_missing(value) or value == table.names[count] or bool(_REMARK.match(label))
             harmless = remark and not looks_dated
         if not harmless:
             raise ValueError(

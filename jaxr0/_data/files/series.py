@@ -6,7 +6,7 @@ from ..cases import Cases
 from .cells import matches, says
 from .columns import choose_count, choose_time, keep_wanted_rows, time_name
 from .cumulative import new_cases
-from .intervals import explicit_intervals, infer_intervals, note_gaps
+from .intervals import doubt_stray_rows, explicit_intervals, infer_intervals, note_gaps
 from .layout import unstack
 from .numerals import read_counts
 from .request import Request, counted
@@ -38,6 +38,7 @@ def read_series(table: Table, request: Request) -> Cases:
         start, end = explicit_intervals(moments, ends[first_rows], request)
     else:
         start, end = infer_intervals(moments, period, name, request)
+    doubt_stray_rows(start, end, request)
     if request.cumulative:
         start, end, counts = new_cases(start, end, counts, request)
     else:

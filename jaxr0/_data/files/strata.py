@@ -81,8 +81,7 @@ def _explain(
     for name, codes, labels in strata:
         present = [labels[code] for code in codes[remaining]]
         if len(set(present)) > 1:
-            label = dict(totals).get(name)
-            example[name] = label if label in present else present[0]
+            example[name] = next((label for label in present if (name, label) in totals), present[0])
             remaining = remaining[np.array(present) == example[name]]
     message += f"They differ in {differences}. Choose one series, as in where={example!r}"
     if not totals:

@@ -121,10 +121,10 @@ def _from_spellings(found: list[Spelling], labels: list[str], name: str, place: 
     units = np.array([_UNITS.get(parsed.kind, parsed.kind) for parsed in found], object)
     if (unclear := np.isin(kinds, ("pair", "code"))).any():
         rows = np.flatnonzero(unclear)
-        units[rows] = _week_or_month(parts[rows], "pair" in kinds, name, lambda row: place(rows[row]), request)
+        units[rows] = _week_or_month(parts[rows], "pair" in kinds, name, lambda row: place(int(rows[row])), request)
     unit = _one_unit(units, labels, place, request)
     rows = np.flatnonzero(units == unit)
-    kinds, parts, where = kinds[rows], parts[rows], lambda row: place(rows[row])
+    kinds, parts, where = kinds[rows], parts[rows], lambda row: place(int(rows[row]))
     if unit == "day":
         dates = calendar_dates(parts[:, :3], kinds == "either", where, request)
         dates = _without_idle_clock(dates + parts[:, 3].astype("m8[s]"), request)
@@ -153,7 +153,10 @@ def _week_or_month(parts: np.ndarray, has_dash: bool, name: str, place: Place, r
     # 2011-03 is the standard way to write a month; and weeks do not go from 12 to 1 of the next year.
     if has_dash or np.isin(parts[parts[:, 1] == 12, 0] + 1, parts[parts[:, 1] == 1, 0]).any():
         return "month"
-    raise ValueError(f'{place(0)}, which could be a week or a month. Pass interval="week" or interval="month".')
+    raise ValueError(
+        f'{place(0)}, which could be a week or a month. Pass interval="week" or interval="month" '
+        '(or calendar="none" for a plain number).'
+    )
 
 
 def _one_unit(units: np.ndarray, labels: list[str], place: Place, request: Request) -> str:
