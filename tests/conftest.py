@@ -4,7 +4,10 @@ from pathlib import Path
 import hypothesis
 import pytest
 
-hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+# No shrinking: each try can cost a solve.
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=["explicit", "generate"]
+)
 hypothesis.settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 

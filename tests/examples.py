@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import pytest
 
 import jaxr0
 from jaxr0 import Flow
@@ -94,3 +95,8 @@ def central_difference(fn, model, name, step=1e-5):
     value = getattr(model, name)
     h = step * (abs(float(value)) or 1)
     return (fn(model.replace(**{name: value + h})) - fn(model.replace(**{name: value - h}))) / (2 * h)
+
+
+def near(expected, **tolerances):
+    """`pytest.approx`, which does not take JAX arrays."""
+    return pytest.approx(expected.tolist() if hasattr(expected, "tolist") else expected, **tolerances)

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 
 T = TypeVar("T")
@@ -133,7 +134,11 @@ def compiled(fn: Callable[..., T]) -> Callable[..., T]:
         traced = [isinstance(leaf, jax.Array | np.ndarray | np.number | float) for leaf in leaves]
         others = tuple(None if flag else leaf for leaf, flag in zip(leaves, traced, strict=True))
         surroundings = _snapshot((list(_code_in(structure)), others, options), set())
-        arrays = [leaf for leaf, flag in zip(leaves, traced, strict=True) if flag]
+        arrays = [
+            np.float64(leaf) if isinstance(leaf, float) else leaf
+            for leaf, flag in zip(leaves, traced, strict=True)
+            if flag
+        ]
         return jitted((structure, others, tuple(options.items()), surroundings), arrays)
 
     return call
@@ -141,3 +146,14 @@ def compiled(fn: Callable[..., T]) -> Callable[..., T]:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def runs_at_once(tree: Any) -> bool:
+    """Will a computation on `tree` give numbers now? Under `grad` it will; under `jit` or `vmap`, not."""
+    tracers = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+    return not is_traced(_all_finite(tracers))
+
+
+@jax.jit
+def _all_finite(leaves: list) -> jax.Array:
+    return jax.numpy.array([jax.numpy.isfinite(leaf).all() for leaf in leaves], bool).all()

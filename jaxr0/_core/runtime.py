@@ -58,4 +58,4 @@ def attainable(rtol: float, in_32: float = 1e-3) -> float:
             stacklevel=3,
         )
         return max(rtol, in_32)
-    return rtol
+    return float(rtol)

@@ -45,9 +45,12 @@ def _before_seeding(equations: Equations) -> State:
 def _what_moves(equations: Equations, start: State) -> tuple[tuple[str, ...], tuple[Link, ...]]:
     """The compartments that change without the disease, and the flows that change them."""
     layout, occupied, links = equations.layout, set(start), ()
+
+    def rates(t: Array) -> dict[str, Array]:
+        return equations.rates(t, layout.empty_state() | {name: jnp.ones(layout.shape(name)) for name in occupied})
+
     for _ in layout.compartments:
-        sizes = lambda: layout.empty_state() | {name: jnp.ones(layout.shape(name)) for name in occupied}
-        facts = facts_in_time(lambda t: equations.rates(t, sizes()))
+        facts = facts_in_time(rates)
         links = tuple(
             link
             for link in layout.links
@@ -103,7 +106,7 @@ def _check_given(equations: Equations, given: Callable[[Array], State]) -> list[
     return infected + checks
 
 
-def find_disease_free(equations: Equations, skip: Array, rtol: float) -> tuple[Callable[[Array], State], list[Check]]:
+def find_disease_free(equations: Equations, skip: Array, rtol: Array) -> tuple[Callable[[Array], State], list[Check]]:
     """The state as a function of time, a pytree. It omits compartments that are always empty."""
     layout, schedule = equations.layout, equations.schedule
     if equations.disease_free is not None:

@@ -88,8 +88,8 @@ class _Controller(diffrax.PIDController):
         return t1, (state, self.first)
 
     def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:  # pyright: ignore
-        *rest_in, (state, wanted) = rest
-        keep, start, end, jumped, state, result = super().adapt_step_size(t0, t1, *rest_in, state)
+        y0, y1, args, error, order, (state, wanted) = rest
+        keep, start, end, jumped, state, result = super().adapt_step_size(t0, t1, y0, y1, args, error, order, state)
         cut_short = keep & (t1 >= 1)
         wanted = jnp.maximum(jnp.where(cut_short, wanted, 0), jax.lax.stop_gradient(end - start))
         return keep, start, end, jumped, (state, wanted), result
@@ -102,6 +102,14 @@ class _Progress(NamedTuple):
     steps: Array
     stopped: Array
     exhausted: Array
+
+
+def _with_attainable_stages(method: Any) -> Any:
+    """An implicit stage solves for a slope, which has no relative accuracy where it passes zero."""
+    finder = getattr(method, "root_finder", None)
+    if finder is None or isinstance(finder.rtol, float | Array):
+        return method
+    return eqx.tree_at(lambda method: method.root_finder.rtol, method, 1e-4)
 
 
 def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -> _Progress:
@@ -130,7 +138,7 @@ def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -
     )
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(derivative),
-        solver.method,
+        _with_attainable_stages(solver.method),
         t0=0.0,
         t1=1.0,
         dt0=None,

@@ -47,7 +47,7 @@ class _Cycle(Settling):
     schedule: Schedule
     panels: Array
     skip: Array
-    rtol: float = eqx.field(static=True)
+    rtol: Array
     sharp: bool = eqx.field(static=True)
 
     def path(self, y: Array, solver: Solver) -> tuple[Array, Path]:
@@ -57,7 +57,7 @@ class _Cycle(Settling):
             y,
             jnp.append(nodes, self.panels[-1]),
             self.schedule,
-            as_float(max(self.rtol * 1e-4, 500 * epsilon())),
+            jnp.maximum(self.rtol * 1e-4, 500 * epsilon()),
             as_float(smallest()) + 1e-40 * jnp.sum(jax.lax.stop_gradient(y)),
             longest_step(self.schedule, as_float(0), self.sharp),
             self.skip,
@@ -108,14 +108,14 @@ def _unresolved(panels: Array, states: Array) -> Array:
 
 
 def find_orbit(
-    field: Field, start: Array, t0: Array, schedule: Schedule, skip: Array, rtol: float, sharp: bool, what: str
+    field: Field, start: Array, t0: Array, schedule: Schedule, skip: Array, rtol: Array, sharp: bool, what: str
 ) -> tuple[Orbit, list[Check]]:
     """The orbit reached from `start` at time `t0`, by Newton's method on the one-period map."""
     period, edges = schedule.period, schedule.edges()
     assert period is not None
     begin = t0 - period * jnp.floor(jax.lax.stop_gradient((t0 - edges[0]) / period))
     jumps = jnp.where(edges[:-1] < begin, edges[:-1] + period, edges[:-1])
-    count = (128 if sharp else 32) * (1 if rtol > 1e-8 else 3) + (2 * jumps.size if jumps.size < 64 else 0)
+    count = (160 if sharp else 48) + (2 * jumps.size if jumps.size < 64 else 0)
 
     def cycle_with(knots: Array) -> _Cycle:
         panels = jnp.hstack([begin, jnp.sort(jnp.hstack([jumps, begin + knots * period])), begin + period])
@@ -164,7 +164,8 @@ def find_orbit(
         Check(
             ~found.resolved,
             Status.NOT_CONVERGED,
-            f"The {what} vary too sharply for rtol={rtol:g}. Declare kinks as breakpoints, or raise rtol. {remedy}",
+            f"The {what} vary too sharply for rtol=$0. Declare kinks as breakpoints, or raise rtol. {remedy}",
+            rtol,
         ),
     ]
     return Orbit(cycle.panels, _coefficients(attach(cycle, found.states))), checks

@@ -82,7 +82,7 @@ class _Creep(NamedTuple):
     y: Array
     step: Array
     settled: Array
-    count: Array
+    tries: Array
 
 
 def settle(problem: Steady, skip: Array) -> tuple[Array, Array]:
@@ -101,7 +101,7 @@ def settle(problem: Steady, skip: Array) -> tuple[Array, Array]:
     def advance(now: _Creep) -> _Creep:
         net, jacobian = change(now.y), jax.jacfwd(change)(now.y)
         projector, weight = conserved(frozen, jacobian)
-        step = jnp.where(now.count == 0, 0.1 / weight, now.step)
+        step = jnp.where(now.tries == 0, 0.1 / weight, now.step)
         # Rounding must not move a conserved total, but a real inflow must.
         rounding = jnp.max(jnp.abs(projector @ net)) <= 1e-6 * jnp.max(frozen.flow(now.y)[1])  # pyright: ignore
         damping = jnp.eye(net.size) / step + jnp.where(rounding, weight, 0) * projector
@@ -111,8 +111,8 @@ def settle(problem: Steady, skip: Array) -> tuple[Array, Array]:
         keep = jnp.all((y >= -tiny) & (jnp.abs(bend) <= 0.02 * jnp.maximum(y, now.y) + tiny))
         y = jnp.where(keep, jnp.maximum(y, 0), now.y)
         settled = is_settled(y, jnp.abs(jacobian) @ (y + 1e-9 * jnp.sum(y) + 1e-20 * jnp.sum(frozen.start)))
-        return _Creep(y, jnp.where(keep, jnp.minimum(3 * step, 1e13 / weight), step / 4), settled, now.count + 1)
+        return _Creep(y, jnp.where(keep, jnp.minimum(3 * step, 1e13 / weight), step / 4), settled, now.tries + 1)
 
     start = _Creep(frozen.start, as_float(0), is_settled(frozen.start, as_float(0)), jnp.int32(0))
-    end = jax.lax.while_loop(lambda now: ~skip & ~now.settled & (now.count < 1000), advance, start)
+    end = jax.lax.while_loop(lambda now: ~skip & ~now.settled & (now.tries < 1000), advance, start)
     return attach(problem, end.y[None])[0], end.settled

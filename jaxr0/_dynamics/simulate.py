@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -178,8 +179,8 @@ def solve(
 def _simulate(model: Model, ts: Array, rtol: float, atol: float, method: Any, **options: Any) -> tuple:
     state, incidence, checks = solve(model, ts, rtol, atol, Solver(method, **options))
     verdict = Verdict(checks)
-    named = verdict.mask((ByName("compartment", state), ByName("flow", incidence)))
-    return Trajectory(ts, *named, verdict.status), verdict
+    state, incidence = verdict.mask((ByName("compartment", state), ByName("flow", incidence)))
+    return Trajectory(ts, state, incidence, verdict.status), verdict
 
 
 def as_times(ts: Any) -> Any:

@@ -70,7 +70,7 @@ def rows_of(model: Any, grid: Mapping[str, Any] | None, samples: Any) -> Rows:
     if len(set(lengths.values())) > 1:
         raise ValueError(f"samples are taken row by row, so they need one length; got {lengths}.")
     return Rows(
-        {name: len(column) for name, column in crossed.items()} | {SAMPLE: length for length in lengths.values()},
+        {name: len(column) for name, column in crossed.items()} | ({SAMPLE: max(lengths.values())} if lengths else {}),
         {name: (name, column) for name, column in crossed.items()}
         | {name: (SAMPLE, column) for name, column in zipped.items()},
     )

@@ -87,7 +87,7 @@ def _trust_region(objective: Objective, u: Array, box: Box, accuracy: Accuracy, 
             keeps_going, (now.basis, now.damped, now.position, now.memory, now.age), fresh
         )
         move, memory = _LBFGS.update(here.gradient @ basis, memory, position)
-        move = jnp.nan_to_num(move * jnp.minimum(1, radius / jnp.linalg.norm(basis @ move)))
+        move = jnp.nan_to_num(jnp.asarray(move) * jnp.minimum(1, radius / jnp.linalg.norm(basis @ move)))
         trial, plan = here.u + basis @ move, (basis, damped, position + move, memory, age + 1)
         return _Walk(here, _gain(objective, here, box), trial, radius, *plan, now.evaluations + 1)
 

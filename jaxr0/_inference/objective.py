@@ -62,7 +62,7 @@ class Objective(eqx.Module):
         loss = jnp.sum(self.losses(u, self.likelihood_at(u)._mean(observed), accuracy.smoothing))
         return jnp.where(any_failed(checks), jnp.inf, loss)
 
-    def unit(self, loss: Array) -> Array:
+    def unit(self, loss: Array | float) -> Array:
         """A change of loss that matters: one unit of log-likelihood, or what stands for it."""
         if self.likelihood._is_density:
             return 1 + 1e-5 * jnp.abs(loss)

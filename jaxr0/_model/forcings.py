@@ -27,7 +27,7 @@ class Sinusoid(Forcing):
     phase: ArrayLike = parameter(0.0, domain="angle")
 
     def __call__(self, t: ArrayLike) -> Array:
-        return self.mean * (1 + self.epsilon * jnp.cos(2 * jnp.pi / self.period * t - self.phase))
+        return as_float(self.mean) * (1 + self.epsilon * jnp.cos(2 * jnp.pi / self.period * t - self.phase))
 
 
 class FourierSeries(Forcing):

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -85,7 +86,7 @@ def as_leaves(value: Any) -> Any:
         if _is_numeric(leaf):
             if isinstance(leaf, list | tuple) and len({np.shape(item) for item in map(convert, leaf)}) > 1:
                 return tuple(map(convert, leaf))
-            return as_float(leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf)
+            return as_float(np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf)
         return StaticFunction(leaf) if callable(leaf) else leaf
 
     return jax.tree.map(convert, value, is_leaf=_is_numeric)

@@ -87,8 +87,8 @@ def schedule_of(system: Any) -> Schedule:
     own = system.breakpoints
     announced = [(own() if callable(own) else own, period)]
     for _, member, _ in members(system):
-        if isinstance(member, eqx.Module) and callable(getattr(member, "breakpoints", None)):
-            announced.append((member.breakpoints(), getattr(member, "period", None)))
+        if callable(breakpoints := getattr(member, "breakpoints", None)):
+            announced.append((breakpoints(), getattr(member, "period", None)))
     recurring = [(_times(times), every) for times, every in announced if every is not None]
     return Schedule(
         period,

@@ -30,7 +30,8 @@ def carry_back(trial: Trial, counts: Array, w: Vector) -> Vector:
         return w, stages_of(trial.operator, counts, total - 2 - done)
 
     def block(index: Array, state: tuple[Vector, Stages]) -> tuple[Vector, Stages]:
-        w, stages = jax.lax.fori_loop(*bounds(index), undo, state)
+        first, last = bounds(index)
+        w, stages = jax.lax.fori_loop(first, last, undo, state)
         return rescaled(w)[0], stages
 
     return jax.lax.fori_loop(0, count, block, (w, stages_of(trial.operator, counts, total - 1)))[0]
@@ -39,7 +40,7 @@ def carry_back(trial: Trial, counts: Array, w: Vector) -> Vector:
 def log_multiplier_gradient(
     trial: Trial, mask: Mask, counts: Array, right: Vector, left: Vector, memory: tuple[int, int]
 ) -> tuple[list[Array], Array, Array]:
-    """The derivatives of log(left · M right) by the masked leaves of the operator and by `s`, and its value.
+    """The derivatives of log(left · M right) - discount by the masked leaves of the operator and by `s`, and its value.
 
     A reverse pass over a number of steps that is not known when compiling. It keeps
     `memory[0]` checkpoints over the period, and `memory[1]` between two of those.
@@ -52,8 +53,8 @@ def log_multiplier_gradient(
     keep = lambda values: _kept(total > 0, values)
     operator_at = lambda point: with_chosen(trial.operator, mask, point)
 
-    def step(point: list[Array], knob: Array, stages: Stages, x: Vector) -> Vector:
-        return one_step(Stepper(operator_at(point), knob, trial.for_growth), stages, x, keep)
+    def step(point: list[Array], weight: Array, stages: Stages, x: Vector) -> Vector:
+        return one_step(Stepper(operator_at(point), weight), stages, x, keep)
 
     def advance(now: Carried, slot: Array) -> tuple[Carried, Vector]:
         moved = carry(trial, counts, now.vector, limit(slot * unit * marks), limit((slot + 1) * unit * marks))
@@ -68,26 +69,29 @@ def log_multiplier_gradient(
 
         def mark(state: tuple[Vector, Stages], index: Array) -> tuple[tuple[Vector, Stages], tuple[Vector, Stages]]:
             begin = limit(first + index * unit)
-            x, stages = take_steps(stepper, counts, begin, limit(begin + unit), state)
+            x, stages = take_steps(stepper, counts, (begin, limit(begin + unit)), state)
             return (rescaled(x)[0], stages), state
 
         start = tuple(part[slot] for part in coarse), stages_of(trial.operator, counts, first)
         fine = jax.lax.scan(mark, start, jnp.arange(marks, dtype=total.dtype))[1]
 
         def undo_step(done: Array, state: tuple) -> tuple:
-            (w, gradient, by_knob), index = state, last - 1 - done
+            (w, gradient, by_weight), index = state, last - 1 - done
             mark = (index - first) // unit
-            x, stages = take_steps(stepper, counts, first + mark * unit, index, jax.tree.map(lambda a: a[mark], fine))
-            after, undo = jax.vjp(step, point, stepper.knob, stages, x)
+            x, stages = take_steps(stepper, counts, (first + mark * unit, index), jax.tree.map(lambda a: a[mark], fine))
+            after, undo = jax.vjp(step, point, stepper.weight, stages, x)
             scale = keep(1 / inner_product(w, after))
-            directly, knob_share, by_stages, w = undo(tuple(part * scale for part in w))
+            directly, weight_share, by_stages, w = undo(tuple(part * scale for part in w))
             _, undo = jax.vjp(lambda point: stages_of(operator_at(point), counts, index), point)
             shares = zip(gradient, directly, undo(keep(by_stages))[0], strict=True)
-            return w, [a + b + c for a, b, c in shares], by_knob + knob_share
+            return w, [a + b + c for a, b, c in shares], by_weight + weight_share
 
         return jax.lax.fori_loop(0, last - first, undo_step, state)
 
     start = left, [jnp.zeros_like(leaf) for leaf in point], as_float(0)
-    _, gradient, by_knob = jax.lax.fori_loop(0, used, undo_slot, start)
+    _, gradient, by_weight = jax.lax.fori_loop(0, used, undo_slot, start)
     value = end.log_scale + jnp.log(inner_product(left, end.vector) / inner_product(left, right))
-    return gradient, by_knob if trial.for_growth else -stepper.knob * by_knob, value
+    if not trial.for_growth:
+        return gradient, -stepper.weight * by_weight, value
+    by_period = jax.grad(lambda point: Trial(operator_at(point), trial.s, True).discount)(point)
+    return [a - b for a, b in zip(gradient, by_period, strict=True)], -trial.operator.period, value - trial.discount

@@ -40,7 +40,7 @@ class _Matrix(eqx.Module):
 
 
 @compiled
-def _linearise(model: Any, *, new_infections: Any, rtol: float) -> tuple[Linearised, Verdict]:
+def _linearise(model: Any, rtol: Array, *, new_infections: Any) -> tuple[Linearised, Verdict]:
     prepared = prepare(model, new_infections, rtol)
     return prepared.system, Verdict(prepared.checks + survey(prepared)[0])
 
@@ -54,7 +54,7 @@ def linearise(model: Model | LinearSystem, *, new_infections: Sequence[str] | No
     new_infections = require_linearisable(model, new_infections, "linearise")
     if isinstance(model, LinearSystem):
         return model
-    system, verdict = _linearise(model, new_infections=new_infections, rtol=attainable(1e-7))
+    system, verdict = _linearise(model, attainable(1e-7), new_infections=new_infections)
     verdict.throw()
     schedule, factor = system.schedule, verdict.mask(as_float(1))
     return LinearSystem(_Matrix(system, factor, 0), _Matrix(system, factor, 1), schedule.period, schedule.recurring)
@@ -69,8 +69,8 @@ class _Fundamental(Field):
 
 
 @compiled
-def _monodromy(model: Any, method: Any, *, rtol: float) -> tuple[Array, Verdict]:
-    prepared = prepare(model, None, max(rtol, 1e-9))
+def _monodromy(model: Any, method: Any, rtol: Array) -> tuple[Array, Verdict]:
+    prepared = prepare(model, None, jnp.maximum(rtol, 1e-8))
     system, checks = prepared.system, prepared.checks + survey(prepared)[0]
     schedule = system.schedule
     if schedule.period is None:
@@ -100,6 +100,6 @@ def monodromy(model: Model | LinearSystem, *, solver: Any = None, rtol: float = 
     at its start. For long-run growth prefer `growth_rate`, which cannot overflow.
     """
     require_linearisable(model, None, "monodromy")
-    matrix, verdict = _monodromy(model, Solver().method if solver is None else solver, rtol=attainable(rtol, 1e-4))
+    matrix, verdict = _monodromy(model, Solver().method if solver is None else solver, attainable(rtol, 1e-4))
     verdict.throw()
     return matrix

@@ -10,7 +10,7 @@ from .._core.runtime import epsilon
 from .averaged import never_clears, never_leave_checks, next_generation, persistence
 from .implicit import eigensolution, floquet_root
 from .linearised import Linearised
-from .method import Estimate, Method, Request
+from .method import Demand, Estimate, Method, Request
 from .operator import operator_of
 from .periodic import Task
 from .perron import abscissa, perron
@@ -67,40 +67,42 @@ class Floquet(Method):
     """R0 is the R at which the monodromy matrix of x' = (F/R - V) x has spectral radius 1.
 
     It controls its own error and copes with jumps, empty seasons and uncoupled strains. It
-    refuses a system whose fastest rate exceeds about nine million per period. Without
+    refuses a system whose fastest rate exceeds about four million per period. Without
     seasons it is the spectral radius of the next-generation matrix F V⁻¹.
     """
 
-    def _estimate(self, system: Linearised, rough: Array, skip: Array, request: Request) -> Estimate:
+    def _estimate(self, system: Linearised, demand: Demand, request: Request) -> Estimate:
         period = system.schedule.period
         if period is None:
             return without_seasons(system, *system.matrices(system.schedule.origin()), request)
-        task = Task(request.for_growth, request.rtol, request.persist, request.with_eigenfunction)
+        task = Task(request, with_left=request.with_eigenfunction)
 
-        def solve(inputs: tuple[Linearised, Array, Array]) -> tuple[Array, tuple[Root, Array]]:
-            outcome = floquet_root(operator_of(inputs[0]), *inputs[1:], task)
+        def solve(inputs: tuple[Linearised, Demand]) -> tuple[Array, tuple[Root, Array]]:
+            outcome = floquet_root(operator_of(inputs[0]), inputs[1], task)
             return outcome.root.s, jax.lax.stop_gradient((outcome.root, outcome.trapped))
 
-        s, (root, trapped) = by_gradient(solve)((system, rough, skip))
+        s, (root, trapped) = by_gradient(solve)((system, demand))
         quantity = "The growth rate" if request.for_growth else "R0"
         checks = [
             *never_leave_checks(system, trapped),
             Check(
                 root.too_stiff,
                 Status.TOO_STIFF,
-                f"{quantity} of {system.owner} needs more than 16 million steps per period for rtol={request.rtol:g}. "
+                f"{quantity} of {system.owner} needs more than 16 million steps per period for rtol=$0. "
                 "Check the units of the rates, merge a very short stage into the next, or raise rtol.",
+                demand.rtol,
             ),
             Check(
                 ~root.found,
                 Status.NOT_CONVERGED,
-                f"{quantity} of {system.owner} did not converge to rtol={request.rtol:g}. Raise rtol, and check "
+                f"{quantity} of {system.owner} did not converge to rtol=$0. Raise rtol, and check "
                 "that the rates stay finite and that their jumps are declared.",
+                demand.rtol,
             ),
         ]
         if request.for_growth:
             return Estimate(s, root.error, checks)
-        estimate = Estimate(jnp.exp(s), jnp.exp(root.s) * (root.error + request.rtol / 4), checks)
+        estimate = Estimate(jnp.exp(s), jnp.exp(root.s) * (root.error + demand.rtol / 4), checks)
         if not request.with_eigenfunction:
             return estimate
         shares = jnp.linspace(0, 1, _EIGENFUNCTION_INTERVALS + 1)

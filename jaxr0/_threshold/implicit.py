@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.autodiff import chosen, inner_product, jvp_along, varied, zero_tangent
+from .method import Demand
 from .operator import Operator, Vector
 from .periodic import Outcome, Task, root_gradient, solve_periodic
 from .perron import vector_tangents
@@ -41,10 +42,10 @@ def _eigensolution_rule(for_growth: bool, primals: tuple, tangents: tuple) -> tu
 eigensolution.defjvp(_eigensolution_rule, symbolic_zeros=True)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def floquet_root(operator: Operator, rough: Array, skip: Array, task: Task) -> Outcome:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def floquet_root(operator: Operator, demand: Demand, task: Task) -> Outcome:
     """`solve_periodic`, with derivatives for `root.s` and for `gradient`."""
-    return solve_periodic(operator, rough, skip, task)
+    return solve_periodic(operator, demand, task)
 
 
 def _floquet_root_rule(task: Task, primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
@@ -61,9 +62,9 @@ def _floquet_root_rule(task: Task, primals: tuple, tangents: tuple) -> tuple[Out
         return outcome, tangent
 
     def gradient(operator: Operator) -> list[Array]:
-        s, right, left = eigensolution(operator, root, task.for_growth)
+        s, right, left = eigensolution(operator, root, task.request.for_growth)
         moved = root._replace(s=s, right=right, left=left)
-        return root_gradient(Trial(operator, s, task.for_growth), wanted, moved, WholeMatrix.memory)
+        return root_gradient(Trial(operator, s, task.request.for_growth), wanted, moved, WholeMatrix.memory)
 
     return outcome, tangent._replace(gradient=jvp_along(gradient, operator, tangents[0])[1])
 

@@ -158,7 +158,7 @@ def _import_checks(system: FromFlows) -> list[Check]:
     ]
 
 
-def _prepare_model(model: Model, new_infections: Any, rtol: float) -> Prepared:
+def _prepare_model(model: Model, new_infections: Any, rtol: Array) -> Prepared:
     equations, checks = equations_of(model)
     layout, schedule = equations.layout, equations.schedule
     counted = counted_flows(layout, model.new_infections if new_infections is None else new_infections)
@@ -174,7 +174,9 @@ def _prepare_model(model: Model, new_infections: Any, rtol: float) -> Prepared:
     disease_free, settling = find_disease_free(equations, any_failed(checks), rtol)
     blocks = tuple(layout.shapes_of(layout.infected).items())
     system = FromFlows(schedule, layout.owner, blocks, equations, disease_free, counted)
-    checks += _import_checks(system) + settling
+    # Imports keep a computed state from settling, but a wrong given state looks like imports.
+    imports = _import_checks(system)
+    checks += imports + settling if equations.disease_free is None else settling + imports
     return Prepared(system, checks, timing.has_kinks, merged(facts_in_time(named_rates)).sharp)
 
 
@@ -205,7 +207,7 @@ def require_linearisable(model: Any, new_infections: Any, verb: str) -> tuple[st
     return None if new_infections is None else as_names(new_infections)
 
 
-def prepare(model: Model | LinearSystem, new_infections: Any, rtol: float) -> Prepared:
+def prepare(model: Model | LinearSystem, new_infections: Any, rtol: Array) -> Prepared:
     if isinstance(model, LinearSystem):
         return _prepare_matrices(model)
     return _prepare_model(model, new_infections, rtol)

@@ -11,10 +11,19 @@ from .linearised import Linearised
 
 
 class Request(NamedTuple):
+    """What is asked for. Fixed when compiling."""
+
     for_growth: bool  # the growth rate, not R0
-    rtol: float
     with_eigenfunction: bool
-    persist: bool  # False lets a plain call skip compiling what few models need
+    # Which searches to compile. A call outside `jit` tries one and then the other, since few models need both.
+    fast: bool
+    sure: bool
+
+
+class Demand(NamedTuple):
+    rtol: Array
+    rough: Array  # the rates have fine detail
+    skip: Array  # a check has failed, so the result will be discarded
 
 
 class Estimate(NamedTuple):
@@ -27,5 +36,4 @@ class Estimate(NamedTuple):
 
 class Method(eqx.Module):
     @abc.abstractmethod
-    def _estimate(self, system: Linearised, rough: Array, skip: Array, request: Request) -> Estimate:
-        """`rough` says that the rates have fine detail; `skip`, that the result will be discarded."""
+    def _estimate(self, system: Linearised, demand: Demand, request: Request) -> Estimate: ...

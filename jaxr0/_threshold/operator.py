@@ -1,4 +1,4 @@
-"""x ↦ (weight · F(t) - V(t) - shift) x, in the form that is fastest for the system's size.
+"""x ↦ (weight · F(t) - V(t)) x, in the form that is fastest for the system's size.
 
 A vector is a tuple of arrays. For a small system they are single numbers, which `vmap` turns
 into plain vectors over the rows; for a large one there is one flat array and no matrix.
@@ -35,7 +35,7 @@ class Operator(eqx.Module):
         """What `multiply` needs to know of the time `t`."""
 
     @abc.abstractmethod
-    def multiply(self, moment: Any, weight: Array, shift: Array | None, x: Vector) -> Vector: ...
+    def multiply(self, moment: Any, weight: Array, x: Vector) -> Vector: ...
 
     @abc.abstractmethod
     def split(self, flat: Array) -> Vector: ...
@@ -77,8 +77,8 @@ class _Unrolled(Operator):
     def moment(self, t: Array) -> dict[Entry, Array]:
         return self.timed(t)
 
-    def multiply(self, moment: dict[Entry, Array], weight: Array, shift: Array | None, x: Vector) -> Vector:
-        rows: list[dict[int, Array]] = [{} if shift is None else {i: -shift} for i in range(self.size)]
+    def multiply(self, moment: dict[Entry, Array], weight: Array, x: Vector) -> Vector:
+        rows: list[dict[int, Array]] = [{} for _ in range(self.size)]
         for (kind, i, j), value in (self.constant | moment).items():
             term = weight * value if kind == "F" else -value
             rows[i][j] = rows[i][j] + term if j in rows[i] else term
@@ -93,9 +93,9 @@ class _MatrixFree(Operator):
     def moment(self, t: Array) -> Array:
         return t
 
-    def multiply(self, moment: Array, weight: Array, shift: Array | None, x: Vector) -> Vector:
+    def multiply(self, moment: Array, weight: Array, x: Vector) -> Vector:
         new, rest = self.system.apply_flat(moment, x[0])
-        return (weight * new - rest - (0 if shift is None else shift * x[0]),)
+        return (weight * new - rest,)
 
     def split(self, flat: Array) -> Vector:
         return (flat,)

@@ -13,6 +13,7 @@ from .._core.runtime import as_float
 from .adjoint import carry_back, log_multiplier_gradient
 from .averaged import mean_matrices, never_clears, next_generation, persistence
 from .mesh import Mesh
+from .method import Demand, Request
 from .operator import Operator, Vector
 from .perron import dominant
 from .search import Gauge, OneVector, Root, WholeMatrix, find_root
@@ -20,11 +21,7 @@ from .stepping import Trial, rescaled
 
 
 class Task(NamedTuple):
-    """What is asked for. Fixed when compiling."""
-
-    for_growth: bool
-    rtol: float
-    persist: bool  # compile the sure search too
+    request: Request
     with_left: bool = False
     gradient_by: Mask | None = None  # leaves of the operator
 
@@ -35,7 +32,7 @@ class Outcome(NamedTuple):
     gradient: list[Array] | None  # of `root.s`
 
 
-def _left_vector(trial: Trial, root: Root, rtol: float) -> tuple[Vector, Array]:
+def _left_vector(trial: Trial, root: Root, rtol: Array) -> tuple[Vector, Array]:
     """By power iteration, which converges as fast as it did for the right vector."""
     counts = jnp.maximum(root.counts // 2, 1)
 
@@ -61,12 +58,12 @@ def root_gradient(trial: Trial, mask: Mask, root: Root, memory: tuple[int, int])
     return [part * jnp.where(sound & root.found, -1 / slope, jnp.nan) for part in gradient]
 
 
-def _finish(gauge: Gauge, operator: Operator, root: Root, trapped: Array, task: Task) -> Outcome:
-    trial, mask = Trial(operator, root.s, task.for_growth), task.gradient_by
+def _finish(gauge: Gauge, operator: Operator, root: Root, trapped: Array, rtol: Array, task: Task) -> Outcome:
+    trial, mask = Trial(operator, root.s, task.request.for_growth), task.gradient_by
     if not task.with_left:
         root = root._replace(left=None)
     elif root.left is None:
-        left, settled = _left_vector(trial, root, task.rtol)
+        left, settled = _left_vector(trial, root, rtol)
         root = root._replace(left=left, found=root.found & settled)
     return Outcome(root, trapped, None if mask is None else root_gradient(trial, mask, root, gauge.memory))
 
@@ -82,17 +79,17 @@ def _first_guess(operator: Operator) -> tuple[Array, Array]:
     return jnp.log(radius), -operator.period / age
 
 
-def _fast(operator: Operator, rough: Array, skip: Array, task: Task) -> Outcome:
-    guess, slope = (as_float(0), -operator.period) if task.for_growth else _first_guess(operator)
-    root = find_root(OneVector(), Trial(operator, guess, task.for_growth), slope, rough, skip, task.rtol)
-    return _finish(OneVector(), operator, root, jnp.zeros(operator.size, bool), task)
+def _fast(operator: Operator, demand: Demand, task: Task) -> Outcome:
+    guess, slope = (as_float(0), -operator.period) if task.request.for_growth else _first_guess(operator)
+    root = find_root(OneVector(), Trial(operator, guess, task.request.for_growth), slope, demand)
+    return _finish(OneVector(), operator, root, jnp.zeros(operator.size, bool), demand.rtol, task)
 
 
-def _sure(operator: Operator, rough: Array, task: Task) -> Outcome:
+def _sure(operator: Operator, demand: Demand, task: Task) -> Outcome:
     trapped, guess, growth = jnp.zeros(operator.size, bool), as_float(0), as_float(-1)
-    if not task.for_growth:
+    if not task.request.for_growth:
         mesh = Mesh.even(operator.edges, 256)
-        new, rest = mean_matrices(operator.system, Mesh(mesh.edges, mesh.counts * jnp.where(rough, 32, 1)))
+        new, rest = mean_matrices(operator.system, Mesh(mesh.edges, mesh.counts * jnp.where(demand.rough, 32, 1)))
         growth = persistence(rest)
         # Infection that no flow removes stays in every season. Mere growth on average proves nothing.
         trapped = never_clears(growth) & never_clears(-growth)
@@ -100,18 +97,20 @@ def _sure(operator: Operator, rough: Array, task: Task) -> Outcome:
         guess = jnp.where(jnp.any(never_clears(growth)), 0, averaged)
     # Everyone can wait for the season, so R0 is zero just when no chain of infection closes on average.
     zero = jnp.isneginf(guess)
-    trial = Trial(operator, guess, task.for_growth)
-    root = find_root(WholeMatrix(), trial, as_float(jnp.nan), rough, jnp.any(trapped), task.rtol)
+    trial = Trial(operator, guess, task.request.for_growth)
+    root = find_root(WholeMatrix(), trial, as_float(jnp.nan), demand._replace(skip=demand.skip | jnp.any(trapped)))
     trapped |= never_clears(growth) & ~root.found
-    outcome = _finish(WholeMatrix(), operator, root, trapped, task)
+    outcome = _finish(WholeMatrix(), operator, root, trapped, demand.rtol, task)
     exact = outcome.root._replace(error=as_float(0), found=jnp.asarray(True))
     return outcome._replace(root=select(zero, exact, outcome.root))
 
 
-def solve_periodic(operator: Operator, rough: Array, skip: Array, task: Task) -> Outcome:
+def solve_periodic(operator: Operator, demand: Demand, task: Task) -> Outcome:
     """Not differentiable: see `implicit`."""
-    outcome = _fast(operator, rough, skip, task)
-    if not task.persist:
+    if not task.request.fast:
+        return _sure(operator, demand, task)
+    outcome = _fast(operator, demand, task)
+    if not task.request.sure:
         return outcome
-    sure = jax.jit(lambda operator, rough: _sure(operator, rough, task))
-    return redo_where(~skip & ~outcome.root.found, outcome, sure, operator, rough)
+    sure = jax.jit(lambda operator, demand: _sure(operator, demand, task))
+    return redo_where(~demand.skip & ~outcome.root.found, outcome, sure, operator, demand)

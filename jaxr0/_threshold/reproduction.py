@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from .._core.checks import Status, Verdict, any_failed
-from .._core.compiling import compiled, is_traced
+from .._core.compiling import compiled, runs_at_once
 from .._core.names import ByName
 from .._core.runtime import attainable
 from .._model.layout import unpack
@@ -16,7 +16,7 @@ from .._model.linear_system import LinearSystem
 from .._model.model import Model
 from .floquet import Floquet
 from .linearised import FromFlows, prepare, require_linearisable
-from .method import Method, Request
+from .method import Demand, Method, Request
 from .survey import survey
 
 DEFAULT_RTOL = 1e-6
@@ -49,11 +49,13 @@ class R0Solution(eqx.Module):
 
 
 @compiled
-def _threshold(model: Any, method: Method, *, new_infections: Any, request: Request) -> tuple[Any, Verdict]:
-    prepared = prepare(model, new_infections, request.rtol)
+def _threshold(
+    model: Any, method: Method, rtol: Array, *, new_infections: Any, request: Request
+) -> tuple[Any, Verdict]:
+    prepared = prepare(model, new_infections, rtol)
     system, (signs, rough) = prepared.system, survey(prepared)
     checks = prepared.checks + signs
-    estimate = method._estimate(system, rough, any_failed(checks), request)
+    estimate = method._estimate(system, Demand(rtol, rough, any_failed(checks)), request)
     verdict = Verdict(checks + estimate.checks)
     if estimate.eigenfunction is None or estimate.times is None:
         return verdict.mask(estimate.value), verdict
@@ -67,12 +69,18 @@ def _solve(verb: str, model: Any, method: Any, new_infections: Any, rtol: float)
     new_infections = require_linearisable(model, new_infections, verb)
     if not isinstance(method, Method):
         raise TypeError(f"method must be an object such as jaxr0.Floquet(); got {method!r}.")
-    request = Request(verb == "growth_rate", rtol, verb == "solve_r0", persist=False)
-    if not is_traced(model):
-        result, verdict = _threshold(model, method, new_infections=new_infections, request=request)
-        if verdict.known_status() not in (None, Status.NOT_CONVERGED, Status.TOO_STIFF):
+
+    def attempt(fast: bool, sure: bool) -> tuple[Any, Verdict]:
+        request = Request(verb == "growth_rate", verb == "solve_r0", fast, sure)
+        return _threshold(model, method, float(rtol), new_infections=new_infections, request=request)
+
+    if runs_at_once(model):
+        result, verdict = attempt(fast=True, sure=False)
+        if verdict.known_status() in (Status.NOT_CONVERGED, Status.TOO_STIFF):
+            return attempt(fast=False, sure=True)
+        if verdict.known_status() is not None:
             return result, verdict
-    return _threshold(model, method, new_infections=new_infections, request=request._replace(persist=True))
+    return attempt(fast=True, sure=True)
 
 
 def r0(

@@ -5,9 +5,8 @@ roots agree; Richardson's extrapolation of the last two is the answer.
 """
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,12 +15,11 @@ from .._core.batching import batch_any, batch_max, batch_mean, select
 from .._core.linalg import irregular, rough_radius
 from .._core.runtime import as_float, epsilon, smallest
 from .mesh import Mesh
+from .method import Demand
 from .operator import Vector
 from .perron import dominant
 from .stepping import Carried, Stepper, Trial, carry, log_monodromy
 
-# Rate times step on the coarsest grid. The method is stable up to 2.78.
-_STABLE = 2.2
 _REACH = 3.0
 
 
@@ -34,13 +32,14 @@ class Reading(NamedTuple):
     rivals: Array | None  # the log radius of each set of compartments that infect one another
 
 
-class Gauge(eqx.Module):
+class Gauge(abc.ABC):
     """A way to measure the spectral radius, and the effort that it is worth."""
 
-    most_steps: eqx.AbstractClassVar[int]
-    most_iterations: eqx.AbstractClassVar[int]
-    memory: eqx.AbstractClassVar[tuple[int, int]]
-    persists: eqx.AbstractClassVar[bool]  # follows the root however far, and expects kinks in the radius
+    longest_step: ClassVar[float]  # times the fastest rate, on the coarsest grid
+    most_steps: ClassVar[int]
+    most_iterations: ClassVar[int]
+    memory: ClassVar[tuple[int, int]]
+    persists: ClassVar[bool]  # follows the root however far, and expects kinks in the radius
 
     @abc.abstractmethod
     def __call__(self, trial: Trial, counts: Array, guess: Vector) -> Reading: ...
@@ -49,6 +48,7 @@ class Gauge(eqx.Module):
 class OneVector(Gauge):
     """Fast: one step of power iteration. The Collatz-Wielandt bounds say when that is enough."""
 
+    longest_step = 2.2  # the steps are stable up to 2.78
     most_steps = 1 << 16
     most_iterations = 20
     memory = (128, 32)
@@ -76,6 +76,7 @@ class OneVector(Gauge):
 class WholeMatrix(Gauge):
     """Sure: needs no gap between multipliers, no irreducibility and no limit on their range."""
 
+    longest_step = 1.0  # they keep every entry positive up to 1
     most_steps = 1 << 24
     most_iterations = 40
     memory = (2048, 512)
@@ -132,8 +133,8 @@ def _solve_on_grid(gauge: Gauge, trial: Trial, counts: Array, start: _Secant, rt
         now, iteration = state
         reading = gauge(_at(trial, now.s), counts, now.guess)
         if trial.for_growth:
-            slope, slope_error, step = -period, as_float(0.1), reading.log_radius / period
-            s = now.s + step
+            slope, slope_error, s = -period, as_float(0), reading.log_radius / period
+            step = 0 * s
         else:
             slope, slope_error = _slope(now, reading, rounding, iteration > 0)
             step, direction = -reading.log_radius / slope, jnp.where(reading.log_radius > 0, 1.0, -1.0)
@@ -142,13 +143,14 @@ def _solve_on_grid(gauge: Gauge, trial: Trial, counts: Array, start: _Secant, rt
             step = jnp.where(jnp.isinf(slope_error), direction * jnp.maximum(jnp.abs(step), 1e-3), step)
             s = jnp.clip(now.s + step, start.s - _REACH, start.s + _REACH)
 
-        allowed = rtol * _scale(_at(trial, now.s))
-        unsure = 1 if gauge.persists else jnp.minimum(slope_error + 10 * jnp.abs(step) / _scale(_at(trial, s)), 1)
+        allowed = rtol * _scale(_at(trial, s))
+        unsure = 1 if gauge.persists else jnp.minimum(slope_error + 10 * jnp.abs(step), 1)
         error = jnp.abs(step) * unsure + (reading.doubt + rounding) / jnp.abs(slope)
         converged = jnp.isfinite(slope_error) & (error <= allowed)
-        stuck = ~converged & (~jnp.isfinite(s + reading.log_radius) | ((s == now.s) & (jnp.abs(step) > allowed)))
+        broken = ~jnp.isfinite(s + reading.log_radius) | (jnp.isinf(reading.doubt) & (iteration > 0))
+        stuck = ~converged & (broken | ((s == now.s) & (jnp.abs(step) > allowed)))
         run = now.s - now.previous_s
-        share = jnp.where((iteration > 0) & (run != 0), jnp.clip((s - now.s) / run, -4, 4), 0)
+        share = jnp.where((iteration > 0) & (run != 0) & (not trial.for_growth), jnp.clip((s - now.s) / run, -4, 4), 0)
         guess = _blend(reading.lead_in, now.previous.lead_in, share)
         after = _Secant(jnp.where(stuck, now.s, s), guess, slope, slope_error, now.s, reading, converged, stuck)
         return select(now.converged | now.stuck, now, after), iteration + 1
@@ -159,7 +161,7 @@ def _solve_on_grid(gauge: Gauge, trial: Trial, counts: Array, start: _Secant, rt
     return jax.lax.while_loop(unfinished, iterate, (start, jnp.int32(0)))[0]
 
 
-def _counts_needed(trial: Trial, rough: Array, rtol: float) -> Array:
+def _counts_needed(gauge: Gauge, trial: Trial, rough: Array, rtol: Array) -> Array:
     """For each piece, enough steps to be stable, and to see the shape of the forcing."""
     operator, stepper = trial.operator, Stepper.of(trial)
     mesh = Mesh.even(operator.edges, 6)
@@ -171,8 +173,8 @@ def _counts_needed(trial: Trial, rough: Array, rtol: float) -> Array:
         return jnp.where(jnp.arange(fastest.size) == piece, jnp.maximum(fastest, rate), fastest)
 
     fastest = jax.lax.fori_loop(0, mesh.total, probe, jnp.zeros(mesh.counts.size))
-    least = jnp.where(rough, 1024, 64 * max(1, (1e-6 / rtol) ** 0.2)) / operator.period
-    needed = jnp.ceil(jnp.diff(operator.edges) * jnp.maximum(fastest / _STABLE, least) - 1e-6)
+    least = jnp.where(rough, 1024, 64 * jnp.maximum(1, (1e-6 / rtol) ** 0.2)) / operator.period
+    needed = jnp.ceil(jnp.diff(operator.edges) * jnp.maximum(fastest / gauge.longest_step, least) - 1e-6)
     return jnp.maximum(jnp.nan_to_num(needed, nan=jnp.inf), 1)
 
 
@@ -208,17 +210,19 @@ def _overtaking(now: Reading, before: Reading, slope: Array) -> Array:
     return jnp.max(jnp.where(gain > 0, rivals + gain, 0), initial=0) / jnp.abs(slope)
 
 
-def find_root(gauge: Gauge, trial: Trial, slope: Array, rough: Array, skip: Array, rtol: float) -> Root:
+def find_root(gauge: Gauge, trial: Trial, slope: Array, demand: Demand) -> Root:
     """Start from `trial.s` and a guess at the slope there (or NaN).
 
     Under `vmap` all rows share the grid, and those that need much more are left.
     """
-    needed = _counts_needed(trial, rough, rtol)
+    rtol, rough, skip = demand
+    needed = _counts_needed(gauge, trial, rough, rtol)
     skip = skip | ~jnp.isfinite(trial.s)
     too_stiff = ~skip & (4 * jnp.sum(needed) > gauge.most_steps)
     effort = jnp.where(skip | too_stiff, 0, jnp.sum(needed))
     skip = skip | too_stiff | (effort * batch_mean(as_float(effort > 0)) > 8 * batch_mean(effort))
     counts = batch_max(jnp.where(skip, 1, needed).astype(jnp.int32))
+    guess = trial.operator.split(jnp.ones(trial.operator.size) / trial.operator.size)
 
     def level(state: tuple[_Levels, Array, Array]) -> tuple[_Levels, Array, Array]:
         now, counts, number = state
@@ -233,11 +237,12 @@ def find_root(gauge: Gauge, trial: Trial, slope: Array, rough: Array, skip: Arra
         following, keeps_grid = 2 * counts, secant.converged
         if gauge.persists:
             # Far from the first guess the rates differ, and the sequence of grids starts anew.
-            wanted = _counts_needed(_at(trial, secant.s), rough, rtol)
+            wanted = _counts_needed(gauge, _at(trial, secant.s), rough, rtol)
             keeps_grid &= jnp.all(counts >= 0.85 * wanted)
             found &= keeps_grid
             fresh = jnp.clip(wanted, counts, 4 * counts).astype(jnp.int32)
-            following = batch_max(jnp.where(keeps_grid, following, fresh))
+            moved_on = ~keeps_grid & (jnp.abs(secant.s - now.secant.s) > _REACH / 2)
+            following = batch_max(jnp.where(moved_on, fresh, jnp.maximum(fresh, following)))
         exhausted = jnp.sum(following) > gauge.most_steps
         s = secant.s + jnp.where(rough, 0, change / 15)
         reading = secant.previous
@@ -245,11 +250,13 @@ def find_root(gauge: Gauge, trial: Trial, slope: Array, rough: Array, skip: Arra
         share = jnp.where(jnp.isnan(now.roots[1]), 0, 1 / 16)
         ahead = secant._replace(
             s=secant.s + jnp.where(keeps_grid, change / 16, 0),
-            guess=_blend(secant.guess, now.secant.guess, share),
+            guess=select(secant.converged, _blend(secant.guess, now.secant.guess, share), guess),
             converged=jnp.asarray(False),
         )
         history = select(keeps_grid, (roots[1], roots[2]), (jnp.nan * s, jnp.nan * s))
-        done = found | exhausted | (~secant.converged & (not gauge.persists))
+        # Long steps can make a decaying vector negative, which one finer grid cures.
+        second_chance = (number == 0) & jnp.isinf(secant.previous.doubt)
+        done = found | exhausted | (~secant.converged & ~second_chance & (not gauge.persists))
         return select(now.done, now, _Levels(ahead, history, best, done)), following, number + 1
 
     def worth_going_on(state: tuple[_Levels, Array, Array]) -> Array:
@@ -258,7 +265,6 @@ def find_root(gauge: Gauge, trial: Trial, slope: Array, rough: Array, skip: Arra
         return jnp.where(state[2] < 3, share > 0, share > 0.01) & (state[2] < 80)
 
     nan, no = as_float(jnp.nan), jnp.asarray(False)
-    guess = trial.operator.split(jnp.ones(trial.operator.size) / trial.operator.size)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(gauge, trial, counts, guess))
     first = _Levels(
         _Secant(trial.s, guess, slope, as_float(jnp.inf), trial.s, blank, no, no),

@@ -25,21 +25,24 @@ class Trial(eqx.Module):
     s: Array
     for_growth: bool = eqx.field(static=True)
 
+    @property
+    def discount(self) -> Array:
+        """What the log multiplier is at the root."""
+        return self.s * self.operator.period if self.for_growth else as_float(0)
 
-class Stepper(eqx.Module):
-    """A trial, ready to step. `knob` is the growth rate to subtract, or 1/R to multiply F by."""
+
+class Stepper(NamedTuple):
+    """A trial, ready to step: F is multiplied by `weight`."""
 
     operator: Operator
-    knob: Array
-    for_growth: bool = eqx.field(static=True)
+    weight: Array
 
     @staticmethod
     def of(trial: Trial) -> "Stepper":
-        return Stepper(trial.operator, trial.s if trial.for_growth else jnp.exp(-trial.s), trial.for_growth)
+        return Stepper(trial.operator, as_float(1) if trial.for_growth else jnp.exp(-trial.s))
 
     def multiply(self, moment: Any, x: Vector) -> Vector:
-        weight, shift = (as_float(1), self.knob) if self.for_growth else (self.knob, None)
-        return self.operator.multiply(moment, weight, shift, x)
+        return self.operator.multiply(moment, self.weight, x)
 
 
 class Stages(NamedTuple):
@@ -66,14 +69,14 @@ def one_step(stepper: Stepper, stages: Stages, x: Vector, keep: Callable[[Vector
     return toward([a + 2 * (b + c) + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)], h / 6)
 
 
-def take_steps(stepper: Stepper, counts: Array, first: Array, last: Array, state: tuple[Vector, Stages]) -> tuple:
+def take_steps(stepper: Stepper, counts: Array, bounds: tuple[Array, Array], state: tuple[Vector, Stages]) -> tuple:
     # Each step gets its coefficients from the step before. Were they computed in place, XLA
     # would compute them again for every compartment.
     def advance(index: Array, state: tuple[Vector, Stages]) -> tuple[Vector, Stages]:
         x, stages = state
         return one_step(stepper, stages, x), stages_of(stepper.operator, counts, index + 1, stages)
 
-    return jax.lax.fori_loop(first, last, advance, state)
+    return jax.lax.fori_loop(bounds[0], bounds[1], advance, state)
 
 
 def rescaled(x: Vector) -> tuple[Vector, Array]:
@@ -101,7 +104,7 @@ def carry(trial: Trial, counts: Array, x: Vector, first: Array | int = 0, last: 
 
     def block(index: Array, state: tuple[Carried, Stages]) -> tuple[Carried, Stages]:
         now, stages = state
-        x, stages = take_steps(stepper, counts, *bounds(index), (now.vector, stages))
+        x, stages = take_steps(stepper, counts, bounds(index), (now.vector, stages))
         (x, size), least = rescaled(x), now.least
         for part in x:
             least = jnp.minimum(least, jnp.min(jnp.abs(jax.lax.stop_gradient(part))))
@@ -118,7 +121,7 @@ def log_monodromy(trial: Trial, counts: Array) -> Array:
 
     def block(index: Array, logs: Array) -> Array:
         stages = stages_of(operator, counts, bounds(index)[0])
-        column = lambda x: operator.join(take_steps(stepper, counts, *bounds(index), (operator.split(x), stages))[0])
+        column = lambda x: operator.join(take_steps(stepper, counts, bounds(index), (operator.split(x), stages))[0])
         columns = jax.vmap(column, in_axes=1, out_axes=1)(jnp.eye(operator.size))
         return log_matmul(jnp.log(jnp.maximum(columns, 0)), logs)
 
@@ -126,10 +129,10 @@ def log_monodromy(trial: Trial, counts: Array) -> Array:
 
 
 def monodromy(trial: Trial, counts: Array) -> Array:
-    """In plain numbers, and differentiable in forward mode."""
+    """Discounted, in plain numbers, and differentiable in forward mode."""
 
     def column(x: Array) -> Array:
         end = carry(trial, counts, trial.operator.split(x))
-        return trial.operator.join(end.vector) * jnp.exp(end.log_scale)
+        return trial.operator.join(end.vector) * jnp.exp(end.log_scale - trial.discount)
 
     return jax.vmap(column, out_axes=1)(jnp.eye(trial.operator.size))

@@ -1,8 +1,7 @@
 import re
 
-import pytest
-
 from jaxr0._cli.main import main
+from tests.examples import near
 
 
 def test_the_demo_reaches_the_best_known_london_optimum_and_overwrites_nothing(tmp_path, monkeypatch, capsys):
@@ -11,8 +10,8 @@ def test_the_demo_reaches_the_best_known_london_optimum_and_overwrites_nothing(t
     assert main(["demo"]) == 0
     printed = capsys.readouterr().out
     number = lambda label: float(re.search(rf"{label} +=? *([\d.]+)", printed)[1])
-    assert number("Loss") == pytest.approx(2643.73, abs=0.05)
+    assert number("Loss") == near(2643.73, abs=0.05)
     expected = {"transmission_rate": 29.24 / 5, "epsilon": 0.0695, "phase": 0.702, "reporting": 0.552, "R0": 29.2}
-    assert {name: number(name) for name in expected} == pytest.approx(expected, rel=2e-3)
+    assert {name: number(name) for name in expected} == near(expected, rel=2e-3)
     assert (tmp_path / "london_measles.png").read_text() == "mine"
     assert (tmp_path / "london_measles-2.png").read_bytes().startswith(b"\x89PNG")

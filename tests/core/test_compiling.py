@@ -1,13 +1,12 @@
 import subprocess
 import sys
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-import pytest
 
 import jaxr0
 from jaxr0._core.trigonometry import POLYNOMIALS
-from tests.examples import SIR
+from tests.examples import SIR, near
 
 MASKS = 1.0
 
@@ -23,20 +22,20 @@ def test_new_values_do_not_retrace_but_an_edited_global_or_class_attribute_does(
             return self.beta * MASKS * self.factor
 
     global MASKS
-    assert jaxr0.r0(Masked()) == pytest.approx(2.5)
+    assert jaxr0.r0(Masked()) == near(2.5)
     count = len(traces)
-    assert jaxr0.r0(Masked(beta=1, gamma=np.float32(0.5))) == pytest.approx(2)
+    assert jaxr0.r0(Masked(beta=1, gamma=np.float32(0.5))) == near(2)
     assert len(traces) == count
     MASKS = 0.5
-    assert jaxr0.r0(Masked()) == pytest.approx(1.25)
+    assert jaxr0.r0(Masked()) == near(1.25)
     Masked.factor = 4.0
-    assert jaxr0.r0(Masked()) == pytest.approx(5)
+    assert jaxr0.r0(Masked()) == near(5)
 
 
 def test_the_polynomial_sine_and_cosine_are_exact_to_rounding():
     x = np.random.default_rng(0).uniform(-1, 1, 10_000) * np.logspace(-3, 5, 10_000)
-    np.testing.assert_allclose(POLYNOMIALS["cos"](jnp.asarray(x)), np.cos(x), rtol=0, atol=5e-16)
-    np.testing.assert_allclose(POLYNOMIALS["sin"](jnp.asarray(x)), np.sin(x), rtol=0, atol=5e-16)
+    np.testing.assert_allclose(jax.vmap(POLYNOMIALS["cos"])(x), np.cos(x), rtol=0, atol=5e-16)
+    np.testing.assert_allclose(jax.vmap(POLYNOMIALS["sin"])(x), np.sin(x), rtol=0, atol=5e-16)
 
 
 def run_python(code):
@@ -44,7 +43,8 @@ def run_python(code):
 
 
 def test_import_turns_on_64_bits_and_loads_nothing_heavy():
-    code = "import sys, jaxr0, jax; print(jax.numpy.ones(1).dtype, {'matplotlib', 'pandas', 'xarray', 'dask'} & set(sys.modules))"
+    heavy = "{'matplotlib', 'pandas', 'xarray', 'dask'}"
+    code = f"import sys, jaxr0, jax; print(jax.numpy.ones(1).dtype, {heavy} & set(sys.modules))"
     assert run_python(code).stdout.strip() == "float64 set()"
 
 
@@ -52,4 +52,4 @@ def test_in_32_bits_a_verb_warns_and_is_roughly_right(monkeypatch):
     monkeypatch.setenv("JAX_ENABLE_X64", "0")
     done = run_python("import jaxr0; print(jaxr0.r0(jaxr0.models.Chikungunya()))")
     assert "32-bit floats" in done.stderr
-    assert float(done.stdout) == pytest.approx(3.3889, rel=1e-3)
+    assert float(done.stdout) == near(3.3889, rel=1e-3)

@@ -5,7 +5,7 @@ import pytest
 
 import jaxr0
 from jaxr0 import Flow
-from tests.examples import SIR, wave
+from tests.examples import SIR, near, wave
 
 susceptible_share = lambda model, t=0.0: jaxr0.linearise(model).F(t)[..., 0, 0] / model.beta
 
@@ -22,13 +22,13 @@ class Demography(SIR):
 
 
 def test_seeded_cases_are_handed_back():
-    assert susceptible_share(SIR(seed=3000)) == pytest.approx(1, rel=1e-15)
+    assert susceptible_share(SIR(seed=3000)) == near(1, rel=1e-15)
 
 
 def test_demography_that_takes_centuries_is_solved_for_with_its_second_derivative():
     r0 = lambda deaths: jaxr0.r0(Demography(deaths=deaths))
-    assert r0(1e-5) == pytest.approx(2.5 * 3, rel=1e-11)
-    assert jax.hessian(r0)(1e-5) == pytest.approx(2 * 7.5 / 1e-10, rel=1e-9)
+    assert r0(1e-5) == near(2.5 * 3, rel=1e-11)
+    assert jax.hessian(r0)(1e-5) == near(2 * 7.5 / 1e-10, rel=1e-9)
 
 
 def test_a_conserved_total_keeps_its_starting_value():
@@ -60,7 +60,7 @@ def test_a_few_hosts_grow_to_capacity_and_not_to_the_empty_equilibrium():
         def initial_state(self):
             return {"S": 1e-3}
 
-    assert susceptible_share(Logistic()) == pytest.approx(0.5, rel=1e-11)
+    assert susceptible_share(Logistic()) == near(0.5, rel=1e-11)
 
 
 def test_a_periodic_state_with_fast_transients_after_jumps_matches_its_closed_form():
@@ -106,7 +106,7 @@ def test_a_given_state_is_checked():
         def disease_free(self, t):
             return {"S": self.claimed[0], "I": self.claimed[1]}
 
-    assert jaxr0.r0(Stated()) == pytest.approx(7.5)
+    assert jaxr0.r0(Stated()) == near(7.5)
     with pytest.raises(ValueError, match="not a disease-free state: at t = 0 the flows change 'S' at the rate 0.2,"):
         jaxr0.r0(Stated(claimed=(1e4, 0)))
     with pytest.raises(ValueError, match="gives 'I' the size 1, but it is infected"):

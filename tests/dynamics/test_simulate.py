@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import jaxr0
 from jaxr0 import Flow, Status, models
-from tests.examples import SEIR, SIR, ForcedSEIR, Patches
+from tests.examples import SEIR, SIR, ForcedSEIR, Patches, near
 
 YEARS = np.linspace(0, 730, 53)
 
@@ -59,7 +59,7 @@ def log_size(x):
 @pytest.mark.parametrize("switch", [7.3, 10.0])
 def test_the_start_the_switch_and_the_output_time_have_exact_derivatives(switch):
     value, slopes = jax.value_and_grad(log_size)(jnp.array([1, switch, 0.5, 20]))
-    assert value == pytest.approx(0.5 * (switch - 1) + 0.1 * (20 - switch), rel=1e-9)
+    assert value == near(0.5 * (switch - 1) + 0.1 * (20 - switch), rel=1e-9)
     np.testing.assert_allclose(slopes, [-0.5, 0.4, switch - 1, 0.1], rtol=1e-7)
 
 
@@ -75,12 +75,12 @@ def test_many_parameters_take_reverse_mode_across_recurring_jumps():
     values = np.linspace(0.01, 0.03, 100)
     slopes = jax.grad(log_growth)(jaxr0.Steps(np.arange(100), values, 100))
     np.testing.assert_allclose(slopes.values, [3] * 50 + [2.5] + [2] * 49, rtol=1e-7)
-    assert slopes.times[10] == pytest.approx(3 * (values[9] - values[10]), rel=1e-6)
+    assert slopes.times[10] == near(3 * (values[9] - values[10]), rel=1e-6)
 
 
 def test_the_derivative_by_the_seed_is_right_when_nobody_is_infected():
     slope = jax.grad(lambda seed: jaxr0.simulate(SIR(beta=0.1, gamma=1, seed=seed), [0, 100]).state["I"][-1])(0.0)
-    assert slope == pytest.approx(np.exp(-90), rel=1e-4, abs=0)
+    assert slope == near(np.exp(-90), rel=1e-4, abs=0)
 
 
 def test_migration_moves_people_from_column_to_row():
@@ -119,5 +119,5 @@ def test_under_vmap_only_the_bad_row_is_nan():
     runs = jax.vmap(lambda gamma: jaxr0.simulate(SIR(gamma=gamma), [0, 400]))(jnp.array([0.2, -0.2]))
     assert runs.status.tolist() == [Status.OK, Status.NEGATIVE_RATE]
     removed = runs.state["R"][0, -1]
-    assert 1e4 - removed == pytest.approx(9990 * np.exp(-2.5 * removed / 1e4), rel=1e-7)
+    assert 1e4 - removed == near(9990 * np.exp(-2.5 * removed / 1e4), rel=1e-7)
     assert np.isnan(runs.state["R"][1]).all()

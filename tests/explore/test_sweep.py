@@ -3,7 +3,7 @@ import pytest
 
 import jaxr0
 from jaxr0 import Status, models
-from tests.examples import SIR, Patches
+from tests.examples import SIR, Patches, near
 
 
 def test_a_grid_is_crossed_and_labelled_across_chunks():
@@ -11,7 +11,7 @@ def test_a_grid_is_crossed_and_labelled_across_chunks():
     result = jaxr0.sweep(jaxr0.r0, models.BirthDeath(), grid={"birth_rate": births, "death_rate": deaths}, chunk_size=8)
     assert result["r0"].dims == ("birth_rate", "death_rate") and result["ok"].all()
     np.testing.assert_allclose(result["r0"], births[:, None] / deaths, rtol=1e-6)
-    assert result["r0"].sel(birth_rate=1, death_rate=0.2) == pytest.approx(5)
+    assert result["r0"].sel(birth_rate=1, death_rate=0.2) == near(5)
 
 
 def test_a_failed_row_is_flagged_even_if_the_function_hides_its_nan():

@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 import jaxr0
 from jaxr0 import Cases, models
-from tests.examples import SIR, ForcedSEIR
+from tests.examples import SIR, ForcedSEIR, near
 
 DAYS = np.arange(0, 61, 2.0)
 FREE = {"beta": (0.05, 3), "gamma": None}
@@ -33,7 +33,7 @@ def test_it_finds_the_optimum_that_scipy_finds_and_skips_gaps(simulated):
 
     peer = optimize.minimize(loss, [0.5, 0.2], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-8})
     result = fit_sir(simulated)
-    assert result.converged and result.loss == pytest.approx(peer.fun, abs=1e-6)
+    assert result.converged and result.loss == near(peer.fun, abs=1e-6)
     np.testing.assert_allclose(list(result.estimates.values()), peer.x, rtol=1e-5)
     assert result.model.beta == result.estimates["beta"]
     assert len(result.plot().lines[0].get_xdata()) == len(result.predict()) == 29
@@ -41,12 +41,12 @@ def test_it_finds_the_optimum_that_scipy_finds_and_skips_gaps(simulated):
 
 def test_an_optimum_on_a_bound_counts_as_converged(simulated):
     result = fit_sir(simulated, SIR(beta=0.3), free={"beta": (0.1, 0.45), "gamma": None})
-    assert result.converged and result.estimates["beta"] == pytest.approx(0.45, abs=1e-12)
+    assert result.converged and result.estimates["beta"] == near(0.45, abs=1e-12)
 
 
 def test_it_backs_off_from_starts_that_cannot_be_solved(simulated):
     result = fit_sir(simulated, SIR(gamma=-0.5), free={"beta": (-1, 2), "gamma": (-1, 1)})
-    assert result.converged and result.loss == pytest.approx(fit_sir(simulated).loss, abs=1e-6)
+    assert result.converged and result.loss == near(fit_sir(simulated).loss, abs=1e-6)
 
 
 def test_stopping_early_is_reported(simulated):
@@ -57,7 +57,7 @@ def test_stopping_early_is_reported(simulated):
 
 def test_any_optax_optimiser_may_be_passed(simulated):
     result = fit_sir(simulated, SIR(0.6, 0.3), starts=1, optimiser=optax.adam(0.01))
-    assert result.converged and result.loss == pytest.approx(fit_sir(simulated).loss, abs=1e-3)
+    assert result.converged and result.loss == near(fit_sir(simulated).loss, abs=1e-3)
 
 
 def test_noise_free_prevalence_is_recovered_by_least_squares():
@@ -99,12 +99,12 @@ def fit_france(cases, likelihood):
 
 def test_france_measles_reaches_the_best_known_likelihood(france):
     result = fit_france(france, jaxr0.NegativeBinomial())
-    assert result.converged and result.loss == pytest.approx(264.9482, abs=1e-3)
+    assert result.converged and result.loss == near(264.9482, abs=1e-3)
     np.testing.assert_allclose(list(result.estimates.values()), [7.256, 0.11761, -0.41042, 6.28081, 2.555], rtol=1e-3)
-    assert jaxr0.r0(result.model) == pytest.approx(1.04455, rel=1e-5)
+    assert jaxr0.r0(result.model) == near(1.04455, rel=1e-5)
 
 
 def test_france_measles_reaches_the_best_known_sum_of_absolute_errors(france):
     result = fit_france(france, jaxr0.LeastAbsolute())
     assert result.converged and 4453.43 * 0.999 < result.loss <= 4453.43
-    assert result.loss == pytest.approx(np.abs(result.predict() - france.counts).sum())
+    assert result.loss == near(np.abs(result.predict() - france.counts).sum())

@@ -4,16 +4,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxr0
-from tests.examples import ForcedSEIR
+from tests.examples import ForcedSEIR, near
 
 
 @given(st.floats(-1000, 1000))
 def test_forcings_match_numpy(t):
     times, values, angle = [15, 100, 340], [2.0, 5.0, 1.0], 2 * np.pi * t / 365
-    assert jaxr0.Interpolation(times, values, 365)(t) == pytest.approx(np.interp(t, times, values, period=365))
-    assert jaxr0.Sinusoid(2, 0.5, 365, phase=1)(t) == pytest.approx(2 + np.cos(angle - 1))
+    assert jaxr0.Interpolation(times, values, 365)(t) == near(np.interp(t, times, values, period=365))
+    assert jaxr0.Sinusoid(2, 0.5, 365, phase=1)(t) == near(2 + np.cos(angle - 1))
     series = jaxr0.FourierSeries(3, [1, 0.5], [0.25], 365)
-    assert series(t) == pytest.approx(3 + np.cos(angle) + 0.5 * np.cos(2 * angle) + 0.25 * np.sin(angle))
+    assert series(t) == near(3 + np.cos(angle) + 0.5 * np.cos(2 * angle) + 0.25 * np.sin(angle))
 
 
 def test_a_step_holds_from_its_time_and_the_last_wraps_round():

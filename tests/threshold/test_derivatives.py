@@ -1,11 +1,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxr0
 from jaxr0 import LinearSystem, models
-from tests.examples import Patches, central_difference, wave
+from tests.examples import Patches, central_difference, near, wave
 
 exact_r0 = lambda model: jaxr0.r0(model, rtol=1e-9)
 
@@ -13,15 +12,15 @@ exact_r0 = lambda model: jaxr0.r0(model, rtol=1e-9)
 def test_the_chikungunya_gradient_matches_the_reference():
     model = models.Chikungunya()
     r0, slopes = jax.value_and_grad(jaxr0.r0)(model)
-    assert slopes.epsilon == pytest.approx(-1.3125511044, rel=1e-5)
-    assert slopes.vector_death_rate * model.vector_death_rate / r0 == pytest.approx(-1.2631105948, rel=1e-5)
-    assert slopes.p0 == pytest.approx(r0 / model.p0, rel=1e-5)
-    assert slopes.phase == pytest.approx(0, abs=1e-5)
+    assert slopes.epsilon == near(-1.3125511044, rel=1e-5)
+    assert slopes.vector_death_rate * model.vector_death_rate / r0 == near(-1.2631105948, rel=1e-5)
+    assert slopes.p0 == near(r0 / model.p0, rel=1e-5)
+    assert slopes.phase == near(0, abs=1e-5)
 
 
 def test_the_second_derivative_matches_the_perturbation_formula_even_in_reverse_over_reverse():
     second = jax.grad(jax.grad(lambda epsilon: jaxr0.r0(models.Chikungunya(epsilon=epsilon))))
-    assert second(0.0) == pytest.approx(-1.0345682325, rel=1e-5)
+    assert second(0.0) == near(-1.0345682325, rel=1e-5)
 
 
 def test_the_hessian_sees_closed_over_parameters_and_the_time_of_a_jump():
@@ -39,7 +38,7 @@ def test_the_gradient_passes_through_the_periodic_disease_free_state():
     model = models.VaccinatedSEIRS(vaccination_epsilon=0.8)
     slopes = jax.grad(jaxr0.r0)(model)
     for name in ("vaccination_rate", "vaccination_epsilon", "vaccination_phase", "turnover_rate"):
-        assert getattr(slopes, name) == pytest.approx(central_difference(exact_r0, model, name, 1e-3), rel=2e-5)
+        assert getattr(slopes, name) == near(central_difference(exact_r0, model, name, 1e-3), rel=2e-5)
 
 
 def test_forward_mode_works_on_easy_and_hard_rows_in_one_batch():

@@ -7,7 +7,7 @@ import pytest
 
 import jaxr0
 from jaxr0 import LinearSystem, Steps, models
-from tests.examples import SEIR, ForcedSEIR, Patches, wave
+from tests.examples import SEIR, ForcedSEIR, Patches, near, wave
 
 
 def twin_strains():
@@ -48,22 +48,22 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_r0_meets_each_tolerance_with_no_tuning(name):
     model, expected = CASES[name]
-    assert jaxr0.r0(model) == pytest.approx(expected, rel=1e-6, abs=0)
-    assert jaxr0.r0(model, rtol=1e-9) == pytest.approx(expected, rel=1e-9, abs=0)
+    assert jaxr0.r0(model) == near(expected, rel=1e-6, abs=0)
+    assert jaxr0.r0(model, rtol=1e-9) == near(expected, rel=1e-9, abs=0)
 
 
 def test_a_strain_that_falls_600_decades_behind_still_wins():
     new = lambda t: jnp.diag(jnp.array([12 * (1 + wave(t)), 12.1 * (1 - wave(t))]))
     # The second strain feeds the first, so no scaling of rows or of columns keeps both.
     system = LinearSystem(new, lambda t: jnp.array([[10, -1], [0, 10]]), 365)
-    assert jaxr0.r0(system) == pytest.approx(1.21, rel=1e-6)
+    assert jaxr0.r0(system) == near(1.21, rel=1e-6)
 
 
 def test_a_narrow_smooth_peak_is_not_stepped_over():
     width = 0.05
     new = lambda t: 0.1 + 100 * jnp.exp(-(((t % 365 - 101.3) / width) ** 2) / 2)
     expected = (0.1 + 100 * width * np.sqrt(2 * np.pi) / 365) / 0.2
-    assert jaxr0.r0(LinearSystem(new, lambda t: 0.2, 365)) == pytest.approx(expected, rel=1e-6)
+    assert jaxr0.r0(LinearSystem(new, lambda t: 0.2, 365)) == near(expected, rel=1e-6)
 
 
 def test_undeclared_kinks_keep_the_tolerance_in_a_batch():

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxr0
+from tests.examples import near
 
 
 @given(st.integers(0, 2**31), st.booleans())
@@ -13,7 +14,7 @@ def test_it_agrees_with_numpy_on_sparse_and_signed_matrices(seed, signed):
     random = np.random.default_rng(seed)
     matrix = random.lognormal(0, 3, (5, 5)) * (random.random((5, 5)) < 0.5)
     matrix *= random.choice([-1, 1], (5, 5)) if signed else 1
-    assert jaxr0.spectral_radius(matrix) == pytest.approx(np.abs(np.linalg.eigvals(matrix)).max(), rel=1e-9)
+    assert jaxr0.spectral_radius(matrix) == near(np.abs(np.linalg.eigvals(matrix)).max(), rel=1e-9)
 
 
 @pytest.mark.parametrize("sign", [1, -1])

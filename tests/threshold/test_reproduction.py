@@ -8,7 +8,7 @@ from scipy.integrate import quad
 
 import jaxr0
 from jaxr0 import Flow, LinearSystem, Status, models
-from tests.examples import SEIR, SIR, ForcedSEIR, wave
+from tests.examples import SEIR, SIR, ForcedSEIR, near, wave
 
 decades = lambda low, high: st.floats(low, high).map(lambda x: 10**x)
 
@@ -16,8 +16,8 @@ decades = lambda low, high: st.floats(low, high).map(lambda x: 10**x)
 @given(decades(-3, 1), decades(-3, 1), st.floats(0, 1), st.floats(0, 1), st.floats(-3, 3))
 def test_one_compartment_gives_the_ratio_of_the_mean_rates(birth, death, epsilon, death_epsilon, phase):
     model = models.BirthDeath(birth, death, epsilon, phase, death_epsilon)
-    assert jaxr0.r0(model) == pytest.approx(birth / death, rel=1e-6)
-    assert jaxr0.growth_rate(model) == pytest.approx(birth - death, rel=1e-6, abs=1e-10)
+    assert jaxr0.r0(model) == near(birth / death, rel=1e-6)
+    assert jaxr0.growth_rate(model) == near(birth - death, rel=1e-6, abs=1e-10)
 
 
 @given(decades(-2, 1), st.floats(0, 1), decades(-2, 0), decades(-2, -0.3))
@@ -30,13 +30,13 @@ def test_diffrax_finds_a_multiplier_of_one_at_r0(beta, epsilon, sigma, gamma):
 
 def test_counting_both_infections_gives_the_square_root():
     both = jaxr0.r0(models.Chikungunya(), new_infections=["vector_infection", "infection"])
-    assert both == pytest.approx(1.8409012971, rel=1e-6)
+    assert both == near(1.8409012971, rel=1e-6)
 
 
 def test_growth_rates_match_the_reference():
-    assert jaxr0.growth_rate(models.Chikungunya()) == pytest.approx(0.032610662499, rel=1e-6)
-    assert jaxr0.growth_rate(models.Measles()) == pytest.approx(0.1261798664, rel=1e-6)
-    assert jaxr0.growth_rate(models.TwoPhaseSEIR()) == pytest.approx(0.225, rel=1e-12)
+    assert jaxr0.growth_rate(models.Chikungunya()) == near(0.032610662499, rel=1e-6)
+    assert jaxr0.growth_rate(models.Measles()) == near(0.1261798664, rel=1e-6)
+    assert jaxr0.growth_rate(models.TwoPhaseSEIR()) == near(0.225, rel=1e-12)
 
 
 def test_the_solution_carries_the_periodic_eigenfunction_and_an_honest_error():
@@ -59,8 +59,8 @@ def test_a_bad_row_alone_is_nan_and_its_status_says_why():
 
 def test_without_seasons_it_is_the_next_generation_matrix():
     new, rest = np.array([[0, 2.0], [3.0, 0]]), np.diag([0.5, 4.0])
-    assert jaxr0.r0(LinearSystem(lambda t: new, lambda t: rest, None)) == pytest.approx(np.sqrt(3), rel=1e-12)
-    assert jaxr0.r0(SIR()) == pytest.approx(2.5, rel=1e-14)
+    assert jaxr0.r0(LinearSystem(lambda t: new, lambda t: rest, None)) == near(np.sqrt(3), rel=1e-12)
+    assert jaxr0.r0(SIR()) == near(2.5, rel=1e-14)
 
 
 def test_a_seasonal_model_with_a_switch_has_the_r0_from_before_it():
@@ -70,7 +70,7 @@ def test_a_seasonal_model_with_a_switch_has_the_r0_from_before_it():
         def contact(self, t):
             return super().contact(t) * self.lockdown(t)
 
-    assert jaxr0.r0(Lockdown()) == pytest.approx(jaxr0.r0(SEIR()), rel=1e-6)
+    assert jaxr0.r0(Lockdown()) == near(jaxr0.r0(SEIR()), rel=1e-6)
 
 
 def test_many_groups_agree_with_one_when_they_mix_evenly():
@@ -82,14 +82,14 @@ def test_many_groups_agree_with_one_when_they_mix_evenly():
         def initial_state(self):
             return {"S": self.population * jnp.arange(1, 21) / 210}
 
-    assert jaxr0.r0(Groups()) == pytest.approx(jaxr0.r0(SEIR()), rel=1e-6)
+    assert jaxr0.r0(Groups()) == near(jaxr0.r0(SEIR()), rel=1e-6)
 
 
 def test_linearise_returns_f_and_v_in_the_order_of_infected():
     system = jaxr0.linearise(SEIR())
     np.testing.assert_allclose(system.F(50.0), [[0, 0.3 * (1 + 0.5 * wave(50.0))], [0, 0]], rtol=1e-14)
     np.testing.assert_allclose(system.V(50.0), [[1 / 8, 0], [-1 / 8, 1 / 5]])
-    assert jaxr0.r0(system) == pytest.approx(jaxr0.r0(SEIR()), rel=1e-9)
+    assert jaxr0.r0(system) == near(jaxr0.r0(SEIR()), rel=1e-9)
 
 
 class Drifting(SIR):
