@@ -12,7 +12,6 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.optimize import brentq
 from scipy.sparse.csgraph import connected_components
-from scipy.special import logsumexp
 
 import jaxr0
 
@@ -37,7 +36,7 @@ def random_sample(seed: int) -> Sample:
 
 
 def _log_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.asarray(logsumexp(left[:, :, None] + right[None], axis=1))
+    return np.logaddexp.reduce(left[:, :, None] + right[None], axis=1)
 
 
 def _log_radius(matrices: np.ndarray, lengths: np.ndarray) -> float:

@@ -40,6 +40,11 @@ class Facts(NamedTuple):
     sharp: bool = False  # ... and through something that can make a kink or a narrow peak
 
 
+def _trace(fn: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+    # A new function each time: JAX would otherwise reuse the trace of one whose closure has changed.
+    return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
+
+
 def _inner(equation: Any, calls: set[str]) -> Any:
     if equation.primitive.name in calls:
         return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
@@ -87,7 +92,7 @@ def _infer(equation: Any, operands: Sequence[Facts]) -> list[Facts]:
 
 def facts_in_time(fn: Callable[[Array], Any]) -> Any:
     """The result of `fn(t)`, with `Facts` in place of each array."""
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(as_float(0))
+    closed, shapes = _trace(fn, as_float(0))
     facts = _walk(closed, [Facts(timed=True, sliding=True)], _constant_facts, _infer)
     return jax.tree.structure(shapes).unflatten(facts)
 
@@ -129,7 +134,7 @@ def branches_taken(fn: Callable[[Array], Any], t: Array) -> list[Array]:
             taken.extend(r for r in results if name in _ROUNDING or not is_float(r))
         return [(result, timed) for result in results]
 
-    _walk(jax.make_jaxpr(fn)(t), [(t, True)], lambda value: (value, False), apply)
+    _walk(_trace(fn, t)[0], [(t, True)], lambda value: (value, False), apply)
     return taken
 
 
@@ -157,5 +162,5 @@ def with_fast_trigonometry(fn: Callable[..., Any], *args: Any) -> Any:
 
 
 def _reinterpret(fn: Callable[..., Any], args: tuple, apply: Callable, calls: set[str]) -> Any:
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+    closed, shapes = _trace(fn, *args)
     return jax.tree.structure(shapes).unflatten(_walk(closed, jax.tree.leaves(args), lambda value: value, apply, calls))
