@@ -32,6 +32,8 @@ class Status(enum.IntEnum):
     INFECTED_NEVER_LEAVE = 8
     TOO_STIFF = 9
     NOT_CONVERGED = 10
+    NO_CRITICAL_VALUE = 11
+    NO_ENDEMIC_STATE = 12
 
 
 _NUMERICAL = (Status.TOO_STIFF, Status.NOT_CONVERGED)
