@@ -12,14 +12,18 @@ from ._explore.sweep import sweep
 from ._inference.fit import fit
 from ._inference.likelihoods import LeastAbsolute, LeastSquares, LogNormal, NegativeBinomial, Normal, Poisson
 from ._inference.result import Fit
-from ._model.flows import Flow, Migration
+from ._model.flows import Delay, Flow, Migration
 from ._model.forcings import FourierSeries, Interpolation, Sinusoid, Steps, Switch
 from ._model.linear_system import LinearSystem
 from ._model.model import Model
 from ._model.parameters import parameter
+from ._model.renewal import Renewal
+from ._model.stays import Fixed, Gamma, Stay
+from ._threshold.approximations import Discretised, Fourier, TimeAveraged, frozen_time_number
 from ._threshold.building_blocks import linearise, monodromy
 from ._threshold.floquet import Floquet
 from ._threshold.perron import spectral_radius
+from ._threshold.perturbation import Perturbation, perturbation_terms, second_order_r0
 from ._threshold.reproduction import R0Solution, growth_rate, r0, solve_r0
 
 # isort: split
@@ -27,10 +31,15 @@ from . import models, plot  # last, since they are written against the names abo
 
 __all__ = [
     "Cases",
+    "Delay",
+    "Discretised",
     "Fit",
+    "Fixed",
     "Floquet",
     "Flow",
+    "Fourier",
     "FourierSeries",
+    "Gamma",
     "Interpolation",
     "LeastAbsolute",
     "LeastSquares",
@@ -40,22 +49,29 @@ __all__ = [
     "Model",
     "NegativeBinomial",
     "Normal",
+    "Perturbation",
     "Poisson",
     "R0Solution",
+    "Renewal",
     "Sinusoid",
     "Status",
+    "Stay",
     "Steps",
     "Switch",
+    "TimeAveraged",
     "Trajectory",
     "fit",
+    "frozen_time_number",
     "growth_rate",
     "linearise",
     "models",
     "monodromy",
     "parameter",
+    "perturbation_terms",
     "plot",
     "r0",
     "read_cases",
+    "second_order_r0",
     "simulate",
     "solve_r0",
     "spectral_radius",

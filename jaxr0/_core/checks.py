@@ -32,11 +32,13 @@ class Status(enum.IntEnum):
     INFECTED_NEVER_LEAVE = 8
     TOO_STIFF = 9
     NOT_CONVERGED = 10
+    DIVERGES = 20
+    UNRESOLVED_DELAY = 21
     NO_CRITICAL_VALUE = 11
     NO_ENDEMIC_STATE = 12
 
 
-_NUMERICAL = (Status.TOO_STIFF, Status.NOT_CONVERGED)
+_NUMERICAL = (Status.TOO_STIFF, Status.NOT_CONVERGED, Status.DIVERGES, Status.UNRESOLVED_DELAY)
 
 
 class Check(eqx.Module):

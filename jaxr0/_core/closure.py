@@ -30,3 +30,21 @@ class Closed(eqx.Module):
     def __call__(self, *args: Any) -> Any:
         results = jax.core.eval_jaxpr(self.jaxpr, [], *self.captured, *jax.tree.leaves(args))
         return self.result_structure.unflatten(results)
+
+
+class Deferred(eqx.Module):
+    """A large value that few numbers determine. Until `computed`, only those few are its leaves.
+
+    Forward mode then needs a pass for each of the few, and a loop still gets the value ready made.
+    """
+
+    recipe: Closed | None
+    value: Any = None
+
+    def __call__(self) -> Any:
+        return self.value if self.recipe is None else self.recipe()
+
+
+def computed(tree: Any) -> Any:
+    is_deferred = lambda node: isinstance(node, Deferred)
+    return jax.tree.map(lambda node: Deferred(None, node()) if is_deferred(node) else node, tree, is_leaf=is_deferred)

@@ -11,6 +11,7 @@ from .._core.checks import Check, Status, first_where
 from .._core.closure import Closed
 from .._core.runtime import as_float, epsilon
 from .._core.structure import facts_in_time, merged
+from .._model.delays import just_entered
 from .._model.equations import Equations, State, gross_traffic, net_change
 from .._model.layout import Layout, Link, pack, unpack
 from .._model.periodicity import probe_times
@@ -39,7 +40,7 @@ def _before_seeding(equations: Equations) -> State:
         origin = _origin_of(layout, name)
         if name in seeded and origin is not None:
             state[origin] = state.get(origin, 0) + seeded[name]
-    return state
+    return state | just_entered(equations.memories(), layout, state)
 
 
 def _what_moves(equations: Equations, start: State) -> tuple[tuple[str, ...], tuple[Link, ...]]:
@@ -81,6 +82,12 @@ class _Frozen(eqx.Module):
 
 def _check_given(equations: Equations, given: Callable[[Array], State]) -> list[Check]:
     layout, times = equations.layout, probe_times(equations.schedule)
+    for delay in layout.delays:
+        if delay.source not in layout.infected and delay.source in given(times[0]):
+            raise ValueError(
+                f"{layout.owner}.disease_free(t) cannot say how long those in {delay.source!r} have been there. "
+                "Leave that compartment out if it is empty, or remove the method to have the state computed."
+            )
 
     def compare(t: Array) -> tuple[State, State, State, State]:
         state, slope = jax.jvp(lambda t: layout.empty_state() | given(t), (t,), (jnp.ones_like(t),))
@@ -89,7 +96,7 @@ def _check_given(equations: Equations, given: Callable[[Array], State]) -> list[
 
     state, slope, change, gross = jax.lax.stop_gradient(jax.vmap(compare)(times))
     method, infected, checks = f"{layout.owner}.disease_free(t)", [], []
-    for name in layout.compartments:
+    for name in layout.visible:
         size = state[name]
         bad = size != 0 if name in layout.infected else ~(size >= 0)
         rule = "it is infected, so it must be empty" if name in layout.infected else "it must not be negative"

@@ -18,6 +18,7 @@ from jax import Array
 
 from .._core.autodiff import in_both_modes
 from .._core.checks import Check, Status
+from .._core.closure import computed
 from .._core.runtime import as_float, smallest
 from .._model.schedule import Schedule, inside, nudge
 
@@ -35,6 +36,13 @@ class Field(eqx.Module):
 
     def must_stop(self, t: Array, y: Array) -> Array:
         return jnp.asarray(False)
+
+    def tick_lengths(self) -> list[Array]:
+        """For each clock that makes the state jump, the time between its ticks."""
+        return []
+
+    def tick(self, which: Array, y: Array, tallies: Array) -> tuple[Array, Array]:
+        return y, tallies
 
 
 class Problem(eqx.Module):
@@ -114,7 +122,7 @@ def _with_attainable_stages(method: Any) -> Any:
 
 def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -> _Progress:
     size, length, given_up = problem.y0.size, end - now.t, now.stopped | now.exhausted
-    margin = nudge(jnp.maximum(jnp.max(jnp.abs(problem.ts)), _period_or_zero(problem.schedule)))
+    margin = _margin(problem)
 
     def clock(share: Any) -> Array:
         return inside(now.t + share * length, now.t, end, margin)
@@ -164,35 +172,44 @@ def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -
     )
 
 
-def _period_or_zero(schedule: Schedule) -> Array:
-    return as_float(0) if schedule.period is None else schedule.period
+def _margin(problem: Problem) -> Array:
+    period = 0 if problem.schedule.period is None else problem.schedule.period
+    return nudge(jnp.maximum(jnp.maximum(jnp.abs(problem.ts[0]), jnp.abs(problem.ts[-1])), period))
 
 
 def _solve(problem: Problem, solver: Solver) -> Path:
-    size, schedule = problem.y0.size, problem.schedule
-    no_tallies = jnp.zeros_like(problem.field.tally_noise(problem.y0))
+    problem = computed(problem)
+    size, schedule, field = problem.y0.size, problem.schedule, problem.field
+    no_tallies, lengths = jnp.zeros_like(field.tally_noise(problem.y0)), as_float(field.tick_lengths())
 
-    def interval(carry: tuple[_Progress, Array], end: Array) -> tuple:
-        now, upcoming = carry
+    def interval(carry: tuple[_Progress, Array, Array], end: Array) -> tuple:
+        now, upcoming, ticks = carry
         now = now._replace(y=jnp.concatenate([now.y[:size], no_tallies]))
 
         def piece(state: tuple) -> tuple:
-            now, upcoming, _ = state
-            jump = upcoming[jnp.argmin(upcoming)]
-            jumps = jump < end
-            now = _solve_piece(problem, solver, now, jnp.where(jumps, jump, end))
-            upcoming = jnp.where(jumps, schedule.after_next(upcoming), upcoming)
-            return now, upcoming, jumps & ~now.stopped & ~now.exhausted
+            now, upcoming, ticks, _ = state
+            events = jnp.concatenate([upcoming, problem.ts[0] + ticks * lengths])
+            first = jnp.argmin(events)
+            # What happens at an output time belongs to the interval that starts there.
+            happens = events[first] < end - _margin(problem)
+            now = _solve_piece(problem, solver, now, jnp.where(happens, events[first], end))
+            if upcoming.size:
+                upcoming = jnp.where(happens & (first < upcoming.size), schedule.after_next(upcoming), upcoming)
+            if ticks.size:
+                which = jnp.where(happens, first - upcoming.size, -1)
+                now = now._replace(y=jnp.concatenate(field.tick(which, now.y[:size], now.y[size:])))
+                ticks += jnp.arange(ticks.size) == which
+            return now, upcoming, ticks, happens & ~now.stopped & ~now.exhausted
 
-        if not schedule.has_jumps:
+        if not upcoming.size + ticks.size:
             now = _solve_piece(problem, solver, now, end)
         else:
             loop = {"kind": "lax"}
             if not isinstance(solver.adjoint, diffrax.ForwardMode):
                 loop = {"kind": "checkpointed", "checkpoints": 4}
-            state = (now, upcoming, jnp.asarray(True))
-            now, upcoming, _ = eqxi.while_loop(lambda state: state[2], piece, state, **loop)  # pyright: ignore
-        return (now, upcoming), now.y
+            state = (now, upcoming, ticks, jnp.asarray(True))
+            now, upcoming, ticks, _ = eqxi.while_loop(lambda state: state[3], piece, state, **loop)  # pyright: ignore
+        return (now, upcoming, ticks), now.y
 
     start = _Progress(
         problem.ts[0],
@@ -202,7 +219,8 @@ def _solve(problem: Problem, solver: Solver) -> Path:
         problem.skip,
         jnp.asarray(False),
     )
-    (end, _), ys = jax.lax.scan(interval, (start, schedule.upcoming(problem.ts[0])), problem.ts[1:])
+    first_ticks = jnp.ones(lengths.size, jnp.int32)
+    (end, *_), ys = jax.lax.scan(interval, (start, schedule.upcoming(problem.ts[0]), first_ticks), problem.ts[1:])
     last = jax.lax.stop_gradient((end.t, end.y[:size]))
     return Path(ys[:, :size], ys[:, size:], *last, end.stopped, end.exhausted)
 

@@ -11,15 +11,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._core.batching import select
 from .._core.checks import Check, Status, Verdict, any_failed, first_where
+from .._core.closure import computed
 from .._core.compiling import compiled
 from .._core.linalg import irregular, rough_radius
 from .._core.names import ByName
 from .._core.runtime import as_float, attainable, epsilon, smallest
 from .._core.structure import facts_in_time, merged
-from .._model.equations import Equations, State, arrivals, equations_of, net_change, require_model
+from .._model import delays
+from .._model.equations import Equations, State, equations_of, net_change, require_model
 from .._model.jumps import find_irregularities
-from .._model.layout import Link, pack, unpack
+from .._model.layout import Link, arrivals, pack, unpack
 from .._model.model import Model
 from .integrate import Field, Path, Problem, Solver, integrate, longest_step
 
@@ -75,7 +78,7 @@ class _Epidemic(Field):
     def rate_checks(self, t: Array, y: Array) -> list[Check]:
         layout, state = self.equations.layout, self._state(jnp.maximum(y, 0))
         rates, invalid, negative = self.equations.rates(t, state), [], []
-        for link in layout.links:
+        for link in layout.ordinary:
             rate, flow = rates[link.name], f"Flow {link.name!r} of {layout.owner}"
             noise = epsilon() ** 0.55 * self._smaller_end(link, state) + 1e3 * self.floor
             below = rate * self.span < -noise
@@ -87,6 +90,19 @@ class _Epidemic(Field):
 
     def must_stop(self, t: Array, y: Array) -> Array:
         return any_failed(self.rate_checks(t, y))
+
+    def tick_lengths(self) -> list[Array]:
+        return [self.equations.memories()[delay.source].tick for delay in delays.conveyed(self.equations.layout)]
+
+    def tick(self, which: Array, y: Array, tallies: Array) -> tuple[Array, Array]:
+        layout, memories = self.equations.layout, self.equations.memories()
+        for index, delay in enumerate(delays.conveyed(layout)):
+            state, leaving = delays.tick(layout, memories, delay, self._state(y))
+            counted = pack(leaving if link == delay else jnp.zeros(link.shape) for link in self.tallied)
+            y, tallies = select(
+                which == index, (pack(state[name] for name in layout.compartments), tallies + counted), (y, tallies)
+            )
+        return y, tallies
 
 
 def _time_checks(owner: str, ts: Array, t0: Array | None) -> list[Check]:
@@ -101,7 +117,7 @@ def _time_checks(owner: str, ts: Array, t0: Array | None) -> list[Check]:
 
 def _step_while_still(field: _Epidemic, t: Array, y: Array) -> Array:
     """A state at rest gives the error control nothing to see, though its derivatives move."""
-    field, t, y = jax.lax.stop_gradient((field, t, y))
+    field, t, y = computed(jax.lax.stop_gradient((field, t, y)))
     layout, state = field.equations.layout, field._state(y)
     change, respond = jax.linearize(lambda y: field(t, y)[0], y)
     uninfected = jnp.all(pack(state[name] for name in layout.infected) == 0)
@@ -125,8 +141,11 @@ def _path_checks(field: _Epidemic, path: Path, states: Array, ts: Array) -> list
     )
     checks.append(path.exhaustion(layout.owner, remedy))
     sizes = unpack(states.reshape(len(ts), -1), layout.shapes_of())
-    for name, size in sizes.items():
-        below = size < -1e-6 * jnp.max(size, axis=0) - 1e3 * field.floor - 1e3 * epsilon() * jnp.max(states[0])
+    for name in layout.visible:
+        size = sizes[name]
+        below = size < -(1e-3 if layout.delays else 1e-6) * jnp.max(
+            size, axis=0
+        ) - 1e3 * field.floor - 1e3 * epsilon() * jnp.max(states[0])
         message = (
             f"Compartment {name!r} of {layout.owner} is negative by t = $0: a flow takes from it even when it "
             "is empty. A rate is individuals per unit time, so it usually has its source as a factor."
@@ -147,7 +166,7 @@ def solve(
     look_for_jumps: bool = True,
 ) -> tuple[State, State, list[Check]]:
     """States, the incidence of `flows` (all by default), and what may have gone wrong."""
-    equations, checks = equations_of(model)
+    equations, checks = equations_of(model, simulating=True)
     layout, schedule = equations.layout, equations.schedule
     checks += _time_checks(layout.owner, ts, equations.t0)
     times = ts if equations.t0 is None else jnp.hstack([equations.t0, ts])
@@ -156,7 +175,7 @@ def solve(
         end = jnp.where(any_failed(checks), times[0], times[-1])
         checks += find_irregularities(equations.rates_with_everyone, schedule, times[0], end, layout.owner).checks
 
-    tallied = tuple(link for link in layout.links if flows is None or link.name in flows)
+    tallied = tuple(link for link in layout.links if not link.is_hidden and (flows is None or link.name in flows))
     field = _Epidemic(equations, span, as_float(atol), tallied)
     initial = equations.initial_state()
     y0 = pack(initial[name] for name in layout.compartments)
@@ -172,7 +191,11 @@ def solve(
         tallies = tallies[1:]
     checks += jax.lax.stop_gradient(_path_checks(field, path, states, ts))
     states, tallies = (jnp.where(values < 0, 0, values) for values in (states, tallies))
-    return unpack(states, layout.shapes_of()), unpack(tallies, {link.name: link.shape for link in tallied}), checks
+    return (
+        unpack(states, layout.shapes_of(layout.visible)),
+        unpack(tallies, {link.name: link.shape for link in tallied}),
+        checks,
+    )
 
 
 @compiled

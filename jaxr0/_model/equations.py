@@ -7,12 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._core.checks import Check, Status, first_where
-from .._core.closure import Closed
+from .._core.closure import Closed, Deferred
 from .._core.runtime import as_float
-from .flows import Migration
-from .layout import Layout, Link, explained, layout_of, read_flows, read_state
+from . import delays
+from .layout import Layout, Link, arrivals, departures, explained, layout_of, read_flows, read_state
 from .model import Model
 from .parameters import parameter_checks
 from .schedule import Schedule, schedule_of
@@ -20,19 +21,12 @@ from .schedule import Schedule, schedule_of
 State = dict[str, Array]
 
 
-def arrivals(link: Link, rate: Array) -> Array:
-    return rate.sum(axis=1) if link.is_migration else rate
-
-
-def departures(link: Link, rate: Array) -> Array:
-    return rate.sum(axis=0) if link.is_migration else rate
-
-
 def totals(terms: Iterable[tuple[str | None, Array]], like: State) -> State:
     """For each compartment of `like`, the sum of the terms that name it."""
     sums: dict[str | None, Array] = {}
     for name, term in terms:
-        sums[name] = sums[name] + term if name in sums else term
+        if name in like:
+            sums[name] = sums[name] + term if name in sums else term
     return {name: sums[name] if name in sums else jnp.zeros_like(size) for name, size in like.items()}
 
 
@@ -55,26 +49,32 @@ def gross_traffic(links: tuple[Link, ...], rates: Mapping[str, Array], like: Sta
 
 class Equations(eqx.Module):
     layout: Layout = eqx.field(static=True)
-    # A migration's rate is the matrix of movements, indexed [to, from].
-    rates: Callable[[Array, State], dict[str, Array]]
+    flow_rates: Callable[[Array, State, delays.Memories], dict[str, Array]]
+    memories: Deferred
     # Only the compartments that the user listed: the others are known to be empty.
     seeded: Callable[[], State]
     disease_free: Callable[[Array], State] | None
     schedule: Schedule
     t0: Array | None
 
+    def rates(self, t: Array, state: State) -> dict[str, Array]:
+        """By link. A migration's rate is the matrix of movements, indexed [to, from]."""
+        return self.flow_rates(t, state, self.memories())
+
     def initial_state(self) -> State:
-        return self.layout.empty_state() | self.seeded()
+        seeded = self.seeded()
+        return self.layout.empty_state() | seeded | delays.just_entered(self.memories(), self.layout, seeded)
 
     def rates_with_everyone(self, t: Array) -> dict[str, Array]:
         """The rates with no compartment empty, so that no time dependence is hidden."""
         state = jax.lax.stop_gradient(self.initial_state())
-        return self.rates(t, {name: size + jnp.where(size > 0, 0, 1e-3) for name, size in state.items()})
+        rates = self.rates(t, {name: size + jnp.where(size > 0, 0, 1e-3) for name, size in state.items()})
+        return {link.name: rates[link.name] for link in self.layout.ordinary}
 
 
 def _shaped_state(layout: Layout, given: Any, method: str) -> State:
     context = f"{layout.owner}.{method}"
-    state = read_state(given, layout.compartments, context)
+    state = read_state(given, layout.visible, context)
     for name, size in state.items():
         if size.shape not in (layout.shape(name), ()):
             raise ValueError(f"{context} gives {name!r} the shape {size.shape}, not {layout.shape(name)}.")
@@ -88,35 +88,45 @@ def require_model(model: Any, verb: str, accepted: str = "a jaxr0.Model") -> Non
         raise TypeError(f"{verb} needs {accepted}; got a {type(model).__name__}.")
 
 
-def equations_of(model: Model) -> tuple[Equations, list[Check]]:
-    """The equations, and the checks on the numbers that went into them."""
-    layout = layout_of(model)
+def equations_of(model: Model, *, simulating: bool = False, detail: ArrayLike = 1.0) -> tuple[Equations, list[Check]]:
+    """The equations, and the checks on the numbers that went into them.
 
-    def rates(t: Array, state: State) -> dict[str, Array]:
-        flows, result = read_flows(model, t, {name: state[name] for name in layout.compartments}), {}
-        for link in layout.links:
-            flow = flows[link.name]
-            if isinstance(flow, Migration):
-                moves = jnp.where(jnp.eye(link.shape[0], dtype=bool), 0, as_float(flow.rates))
-                result[link.name] = jnp.einsum("ij,j...->ij...", moves, state[flow.compartment])
-            else:
-                result[link.name] = jnp.broadcast_to(as_float(flow.rate), link.shape)
-        return result
-
-    t, disease_free = as_float(0), None
+    When `simulating`, fixed stays get conveyors, whose ticks the caller must then make.
+    """
+    layout, stay_checks, slots = layout_of(model), [], None
     with explained(layout.owner):
+        schedule = schedule_of(model)
+        if layout.delays:
+            # A bin blurs a sudden change that falls inside it, so these need narrow ones.
+            slots = (64 if schedule.has_jumps or len(layout.delays) > 1 else 16) if simulating else None
+            layout, stay_checks = delays.expand(model, layout, slots)
+
+        def rates(t: Array, state: State, memories: delays.Memories) -> dict[str, Array]:
+            flows_at = lambda state: read_flows(model, t, {name: state[name] for name in layout.visible})
+            flows, result = flows_at(state), {}
+            for link in layout.ordinary:
+                if link.is_migration:
+                    result[link.name] = delays.moves(flows[link.name], state[str(link.source)])
+                else:
+                    result[link.name] = jnp.broadcast_to(as_float(flows[link.name].rate), link.shape)
+            delays.add_hidden_rates(layout, memories, state, flows_at, result)
+            return result
+
+        t, disease_free = as_float(0), None
         if getattr(model, "disease_free", None) is not None:
             disease_free = Closed(lambda t: _shaped_state(layout, model.disease_free(t), "disease_free"), t)
+        memories = Deferred(Closed(lambda: delays.memories_of(model, layout, slots, detail)))
         equations = Equations(
             layout,
-            Closed(rates, t, layout.empty_state()),
+            Closed(rates, t, layout.empty_state(), memories()),
+            memories,
             Closed(lambda: _shaped_state(layout, model.initial_state(), "initial_state")),
             disease_free,
-            schedule_of(model),
+            schedule,
             None if model.t0 is None else as_float(model.t0),
         )
 
-    checks = parameter_checks(model) + equations.schedule.checks(layout.owner)
+    checks = parameter_checks(model) + schedule.checks(layout.owner) + stay_checks
     for name, size in equations.seeded().items():
         bad = ~((size >= 0) & jnp.isfinite(size))
         message = f"{layout.owner}.initial_state gives {name!r} the size $0; it must be finite and not negative."

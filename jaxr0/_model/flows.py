@@ -3,6 +3,8 @@
 import equinox as eqx
 from jax.typing import ArrayLike
 
+from .stays import Fixed, Gamma, Stay
+
 
 class Flow(eqx.Module):
     """Individuals moving from one compartment to another.
@@ -32,3 +34,20 @@ class Migration(eqx.Module):
 
     compartment: str = eqx.field(static=True)
     rates: ArrayLike
+
+
+class Delay(eqx.Module):
+    """Individuals leaving a compartment when their stay there is up, rather than at a rate.
+
+    Ordinary flows out of `source` compete with it. Those there at the start have just entered.
+
+    Args:
+        source: the compartment stayed in. It can have one Delay.
+        target: where they go next, or None for the outside.
+        stay: `Gamma(mean, sd)`, `Fixed(duration)` or a `Stay` of your own. It may depend on
+            parameters, but not on the time or the state.
+    """
+
+    source: str = eqx.field(static=True)
+    target: str | None = eqx.field(static=True)
+    stay: Gamma | Fixed | Stay

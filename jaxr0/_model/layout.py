@@ -12,8 +12,9 @@ from jax import Array
 
 from .._core.names import ByName, require_known
 from .._core.runtime import as_float
-from .flows import Flow, Migration
+from .flows import Delay, Flow, Migration
 from .model import Model
+from .stays import Fixed, Gamma, Stay
 
 Shape = tuple[int, ...]
 TIME_UNITS = ("day", "week", "month", "year")
@@ -27,6 +28,17 @@ class Link(NamedTuple):
     target: str | None
     shape: Shape
     is_migration: bool = False
+    is_delay: bool = False
+    is_hidden: bool = False  # part of a delay's workings; its rate may be negative
+    parent: str | None = None  # the flow into a delayed compartment that this hidden one mirrors
+
+
+def arrivals(link: Link, rate: Array) -> Array:
+    return rate.sum(axis=1) if link.is_migration else rate
+
+
+def departures(link: Link, rate: Array) -> Array:
+    return rate.sum(axis=0) if link.is_migration else rate
 
 
 class Layout(NamedTuple):
@@ -35,6 +47,20 @@ class Layout(NamedTuple):
     shapes: tuple[Shape, ...]
     infected: tuple[str, ...]
     links: tuple[Link, ...]
+    hidden: tuple[str, ...] = ()  # compartments that hold the ages in delayed ones; they come last
+
+    @property
+    def visible(self) -> tuple[str, ...]:
+        return self.compartments[: len(self.compartments) - len(self.hidden)]
+
+    @property
+    def delays(self) -> tuple[Link, ...]:
+        return tuple(link for link in self.links if link.is_delay)
+
+    @property
+    def ordinary(self) -> tuple[Link, ...]:
+        """The links whose rates the user wrote."""
+        return tuple(link for link in self.links if not (link.is_delay or link.is_hidden))
 
     def shape(self, compartment: str) -> Shape:
         return self.shapes[self.compartments.index(compartment)]
@@ -46,7 +72,7 @@ class Layout(NamedTuple):
         return {name: jnp.zeros(shape) for name, shape in self.shapes_of().items()}
 
     def is_infection(self, link: Link) -> bool:
-        return link.target in self.infected and link.source not in self.infected
+        return link.target in self.infected and link.source not in self.infected and not link.is_hidden
 
     def touches_infected(self, link: Link) -> bool:
         return link.source in self.infected or link.target in self.infected
@@ -91,14 +117,16 @@ def explained(owner: str) -> Iterator[None]:
         ) from error
 
 
-def read_flows(model: Model, t: Array, state: Mapping[str, Array]) -> Mapping[str, Flow | Migration]:
+def read_flows(model: Model, t: Array, state: Mapping[str, Array]) -> Mapping[str, Any]:
     owner = type(model).__name__
     flows = model.flows(t, ByName("compartment", state, f"{owner}.flows"))
     if not isinstance(flows, Mapping) or not flows:
         raise TypeError(f"{owner}.flows must return a dict of flows by name; got {flows!r}.")
     for name, flow in flows.items():
-        if not isinstance(flow, Flow | Migration):
-            raise TypeError(f"Flow {name!r} of {owner} must be a Flow or a Migration; got {flow!r}.")
+        if not isinstance(flow, Flow | Migration | Delay):
+            raise TypeError(f"Flow {name!r} of {owner} must be a Flow, a Delay or a Migration; got {flow!r}.")
+        if isinstance(flow, Delay) and not (flow.source and isinstance(flow.stay, Gamma | Fixed | Stay)):
+            raise TypeError(f"Delay {name!r} of {owner} needs a source, and a Gamma, a Fixed or a Stay as its stay.")
     return flows
 
 
@@ -118,6 +146,8 @@ def _links(model: Model, shapes: Mapping[str, Shape]) -> tuple[Link, ...]:
         for name, flow in read_flows(model, t, state).items():
             if isinstance(flow, Migration):
                 links.append(Link(name, flow.compartment, flow.compartment, as_float(flow.rates).shape, True))
+            elif isinstance(flow, Delay):
+                links.append(Link(name, flow.source, flow.target, (), is_delay=True))
             else:
                 links.append(Link(name, flow.source, flow.target, as_float(flow.rate).shape))
 

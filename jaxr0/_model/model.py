@@ -10,7 +10,7 @@ import equinox as eqx
 from jax import Array
 from jax.typing import ArrayLike
 
-from .flows import Flow, Migration
+from .flows import Delay, Flow, Migration
 from .parameters import Parameterised
 
 _NAMING_FIELDS = ("compartments", "infected", "new_infections", "time_unit", "observe")
@@ -78,7 +78,7 @@ class Model(Parameterised):
                 setattr(cls, name, eqx.field(default_factory=lambda value=default: value))
 
     @abc.abstractmethod
-    def flows(self, t: Array, y: Mapping[str, Array]) -> Mapping[str, Flow | Migration]:
+    def flows(self, t: Array, y: Mapping[str, Array]) -> Mapping[str, Flow | Delay | Migration]:
         """The flows by name, at time `t` and with compartment sizes `y`. Use `jax.numpy`."""
 
     @abc.abstractmethod

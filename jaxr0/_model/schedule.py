@@ -55,6 +55,12 @@ class Schedule(eqx.Module):
             return first - 1e-6 * (1 + jnp.abs(first))
         return self.period * jax.lax.stop_gradient(jnp.floor(first / self.period) - 2)
 
+    def before_switch(self, t: Array) -> Array:
+        """The time with the rates that `t` would have had without any switch."""
+        if self.period is None:
+            return self.origin()
+        return self.origin() + t % self.period if self.switches.size else t
+
     def edges(self) -> Array:
         """The ends of the smooth pieces of the period that begins at the origin."""
         assert self.period is not None
@@ -74,7 +80,7 @@ class Schedule(eqx.Module):
         return checks
 
 
-def _times(declared: Any) -> Array:
+def as_vector(declared: Any) -> Array:
     leaves = jax.tree.leaves(list(declared) if isinstance(declared, range | set) else declared)
     return jnp.concatenate([jnp.zeros(0), *(as_float(leaf).ravel() for leaf in leaves)])
 
@@ -89,10 +95,10 @@ def schedule_of(system: Any) -> Schedule:
     for _, member, _ in members(system):
         if callable(breakpoints := getattr(member, "breakpoints", None)):
             announced.append((breakpoints(), getattr(member, "period", None)))
-    recurring = [(_times(times), every) for times, every in announced if every is not None]
+    recurring = [(as_vector(times), every) for times, every in announced if every is not None]
     return Schedule(
         period,
-        _times([times for times, _ in recurring]),
-        _times([jnp.full(times.size, every) for times, every in recurring]),
-        _times([_times(times) for times, every in announced if every is None]),
+        as_vector([times for times, _ in recurring]),
+        as_vector([jnp.full(times.size, every) for times, every in recurring]),
+        as_vector([as_vector(times) for times, every in announced if every is None]),
     )

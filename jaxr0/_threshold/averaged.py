@@ -7,14 +7,13 @@ from jax import Array
 from .._core.checks import Check, Status
 from .._core.linalg import invert_m_matrix
 from .._core.runtime import epsilon
-from .._model.layout import unpack
 from .linearised import Linearised
 from .mesh import Mesh
 from .perron import dominant
 
 
 def mean_matrices(system: Linearised, mesh: Mesh) -> tuple[Array, Array]:
-    """F and V averaged over a period, by the midpoint rule."""
+    """F and V averaged over a period, by the midpoint rule, and with any delays as plain rates."""
 
     def add(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         (_, t, _), width = mesh.step(index)
@@ -22,7 +21,8 @@ def mean_matrices(system: Linearised, mesh: Mesh) -> tuple[Array, Array]:
         new, rest = system.matrices(t)
         return sums[0] + share * new, sums[1] + share * rest
 
-    return jax.lax.fori_loop(0, mesh.total, add, (jnp.zeros((system.size, system.size)),) * 2)
+    new, rest = jax.lax.fori_loop(0, mesh.total, add, (jnp.zeros((system.size, system.size)),) * 2)
+    return system.with_exponential_stays(new), system.with_exponential_stays(rest)
 
 
 def next_generation(new: Array, rest: Array) -> Array:
@@ -38,12 +38,12 @@ def persistence(rest: Array) -> Array:
 
 
 def never_clears(persistence: Array) -> Array:
-    return persistence > -200 * epsilon()
+    return persistence > -1e3 * epsilon()
 
 
 def never_leave_checks(system: Linearised, trapped: Array) -> list[Check]:
     checks = []
-    for name, flags in unpack(trapped, system.shapes).items():
+    for name, flags in system.physical_parts(trapped).items():
         place = f"{name!r}" if not flags.ndim else f"element $0 of {name!r}"
         message = (
             f"In {system.owner}, the infected in {place} never leave, or multiply through flows that are not "

@@ -15,7 +15,7 @@ from .._core.runtime import as_float, attainable, smallest
 from .._dynamics.integrate import Field, Problem, Solver, integrate, longest_step
 from .._model.linear_system import LinearSystem
 from .._model.model import Model
-from .linearised import Linearised, prepare, require_linearisable
+from .linearised import Linearised, Prepared, prepare, require_linearisable
 from .survey import survey
 
 _RTOL = 1e-9
@@ -29,19 +29,23 @@ class _Matrix(eqx.Module):
     which: int = eqx.field(static=True)
 
     def __call__(self, t: ArrayLike) -> Array:
-        schedule, t = self.system.schedule, as_float(t)
-        if t.ndim:
-            return jax.vmap(self)(t)
-        if schedule.period is None:
-            t = schedule.origin()
-        elif schedule.switches.size:
-            t = schedule.origin() + t % schedule.period
-        return self.factor * self.system.matrices(t)[self.which]
+        if jnp.ndim(t):
+            return jax.vmap(self)(as_float(t))
+        return self.factor * self.system.matrices(self.system.schedule.before_switch(as_float(t)))[self.which]
+
+
+def _without_delays(prepared: Prepared, verb: str) -> Prepared:
+    if prepared.system.signed:
+        raise ValueError(
+            f"{verb} does not take {prepared.system.owner}: with a Delay, the infected do not follow a finite "
+            "linear ODE. Use r0 or growth_rate."
+        )
+    return prepared
 
 
 @compiled
 def _linearise(model: Any, rtol: Array, *, new_infections: Any) -> tuple[Linearised, Verdict]:
-    prepared = prepare(model, new_infections, rtol)
+    prepared = _without_delays(prepare(model, new_infections, rtol), "linearise")
     return prepared.system, Verdict(prepared.checks + survey(prepared)[0])
 
 
@@ -70,7 +74,7 @@ class _Fundamental(Field):
 
 @compiled
 def _monodromy(model: Any, method: Any, rtol: Array) -> tuple[Array, Verdict]:
-    prepared = prepare(model, None, jnp.maximum(rtol, 1e-8))
+    prepared = _without_delays(prepare(model, None, jnp.maximum(rtol, 1e-8)), "monodromy")
     system, checks = prepared.system, prepared.checks + survey(prepared)[0]
     schedule = system.schedule
     if schedule.period is None:

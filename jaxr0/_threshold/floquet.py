@@ -13,7 +13,7 @@ from .linearised import Linearised
 from .method import Demand, Estimate, Method, Request
 from .operator import operator_of
 from .periodic import Task
-from .perron import abscissa, perron
+from .perron import abscissa, abscissa_signed, perron
 from .search import Root
 from .stepping import Carried, Trial, carry
 
@@ -23,14 +23,17 @@ _EIGENFUNCTION_INTERVALS = 128
 def without_seasons(system: Linearised, new: Array, rest: Array, request: Request) -> Estimate:
     """The ordinary next-generation matrix."""
     if request.for_growth:
-        value, _ = abscissa(new - rest)
+        value = abscissa_signed(new - rest) if system.signed else abscissa(new - rest)[0]
         return Estimate(value, 100 * epsilon() * jnp.max(jnp.abs(rest)), [])
-    value, offspring = perron(next_generation(new, rest))
-    checks = never_leave_checks(system, never_clears(persistence(rest)))
+    if system.signed:
+        value, offspring = perron(new[: system.physical] @ jnp.linalg.solve(rest, system.entry))
+    else:
+        value, offspring = perron(next_generation(new, rest))
+    checks = never_leave_checks(system, never_clears(persistence(system.with_exponential_stays(rest))))
     estimate = Estimate(value, 100 * epsilon() * value, checks)
     if not request.with_eigenfunction:
         return estimate
-    infected = jnp.linalg.solve(rest, offspring)
+    infected = jnp.linalg.solve(rest, system.entry @ offspring)[: system.physical]
     return estimate._replace(times=jnp.zeros(1), eigenfunction=(infected / jnp.sum(infected))[None])
 
 
@@ -59,7 +62,7 @@ def _eigenfunction(inputs: tuple[Linearised, Root, Array]) -> Array:
     wanted = jnp.append(jnp.argsort(order)[root.counts.size :], len(order) - 1)
     vectors = jnp.vstack([operator.join(start), vectors[wanted]])
     log_scales = jnp.hstack([0.0, log_scales[wanted]])
-    infected = vectors * jnp.exp(log_scales - jnp.max(log_scales))[:, None]
+    infected = vectors[:, : system.physical] * jnp.exp(log_scales - jnp.max(log_scales))[:, None]
     return infected / jnp.max(jnp.sum(infected, axis=1))
 
 

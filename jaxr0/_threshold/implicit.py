@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.autodiff import chosen, inner_product, jvp_along, varied, zero_tangent
+from .gauges import WholeMatrix
 from .method import Demand
 from .operator import Operator, Vector
 from .periodic import Outcome, Task, root_gradient, solve_periodic
 from .perron import vector_tangents
-from .search import Root, WholeMatrix
-from .stepping import Trial, monodromy
+from .search import Root
+from .stepping import Trial, scaled_monodromy
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -30,7 +31,12 @@ def _eigensolution_rule(for_growth: bool, primals: tuple, tangents: tuple) -> tu
     operator, root = primals
     result = eigensolution(operator, root, for_growth)
     s, right, left = result[0], operator.join(result[1]), operator.join(result[2])
-    matrix_at = lambda operator, s: monodromy(Trial(operator, s, for_growth), root.counts)
+
+    def matrix_at(operator: Operator, s: Array) -> Array:
+        trial = Trial(operator, s, for_growth)
+        matrix, log_scale = scaled_monodromy(trial, root.counts)
+        return matrix * jnp.exp(log_scale - trial.discount)
+
     matrix, by_operator = jvp_along(lambda operator: matrix_at(operator, s), operator, tangents[0])
     _, by_s = jax.jvp(lambda s: matrix_at(operator, s), (s,), (jnp.ones_like(s),))
     moved = -(left @ by_operator @ right) / (left @ by_s @ right)

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._core.checks import Check, Status, any_failed
 from .._core.closure import Closed
@@ -16,7 +18,9 @@ from .._core.names import require_known
 from .._core.runtime import as_float
 from .._core.structure import facts_in_time, merged
 from .._dynamics.disease_free import find_disease_free
+from .._model.delays import ages
 from .._model.equations import Equations, State, equations_of, gains, losses, require_model, totals
+from .._model.filters import OFFSET, ORDER
 from .._model.layout import Layout, Shape, as_names, explained, pack, unpack
 from .._model.linear_system import LinearSystem
 from .._model.model import Model
@@ -48,6 +52,37 @@ class Linearised(eqx.Module):
     def size(self) -> int:
         return sum(math.prod(shape) for _, shape in self.blocks)
 
+    @property
+    def owners(self) -> np.ndarray:
+        """For each state, the physical one that it belongs to. Those that hold a delay's ages come last."""
+        return np.arange(self.size)
+
+    @property
+    def entry(self) -> Array:
+        """Column l is the state of one individual who has just entered physical state l."""
+        return jnp.eye(self.size)
+
+    @property
+    def physical(self) -> int:
+        return int(self.owners.max()) + 1
+
+    @property
+    def signed(self) -> bool:
+        """Whether F and -V can have negative entries off the diagonal."""
+        return self.physical < self.size
+
+    def physical_parts(self, values: Array) -> State:
+        ends = np.cumsum([math.prod(shape) for _, shape in self.blocks])
+        return unpack(values, dict(self.blocks[: int(np.sum(ends <= self.physical))]))
+
+    def with_exponential_stays(self, matrix: Array) -> Array:
+        """F or V over the physical states, as if each delay were a rate with the same mean."""
+        if not self.signed:
+            return matrix
+        resting = (self.owners[:, None] == np.arange(self.physical)) * OFFSET
+        resting[: self.physical] = np.eye(self.physical)
+        return matrix[: self.physical] @ resting
+
     def apply_flat(self, t: Array, x: Array) -> tuple[Array, Array]:
         new, rest = self.apply(t, unpack(x, self.shapes))
         return pack(new[name] for name in self.shapes), pack(rest[name] for name in self.shapes)
@@ -61,6 +96,24 @@ class FromFlows(Linearised):
     disease_free: Callable[[Array], State]
     counted: tuple[str, ...] = eqx.field(static=True)
 
+    def _delayed(self) -> dict[str, np.ndarray]:
+        """By delayed infected compartment, the indices of its physical states."""
+        starts = np.cumsum([0, *(math.prod(shape) for _, shape in self.blocks)])
+        indices = {name: np.arange(starts[k], starts[k + 1]) for k, name in enumerate(self.shapes)}
+        return {str(d.source): indices[d.source] for d in self.equations.layout.delays if d.source in indices}
+
+    @property
+    def owners(self) -> np.ndarray:
+        hidden = [np.repeat(indices, ORDER - 1) for indices in self._delayed().values()]
+        return np.concatenate([np.arange(self.size - sum(map(len, hidden))), *hidden])
+
+    @property
+    def entry(self) -> Array:
+        memories, shapes = self.equations.memories(), self.shapes
+        moments = (jnp.broadcast_to(memories[name].admit(None), shapes[ages(name)]) for name in self._delayed())
+        weights = jnp.concatenate([jnp.ones(self.physical), pack(moments)])
+        return weights[:, None] * (self.owners[:, None] == np.arange(self.physical))
+
     def state(self, t: Array) -> State:
         return self.equations.layout.empty_state() | self.disease_free(t)
 
@@ -72,21 +125,25 @@ class FromFlows(Linearised):
     def apply(self, t: Array, x: State) -> tuple[State, State]:
         links, rates = self.equations.layout.links, self.respond(t, x)
         like = {name: jnp.zeros(shape) for name, shape in self.blocks}
-        new = gains((link for link in links if link.name in self.counted), rates)
-        rest = gains((link for link in links if link.name not in self.counted), rates) + losses(links, rates)
+        new = gains((link for link in links if (link.parent or link.name) in self.counted), rates)
+        rest = gains((link for link in links if (link.parent or link.name) not in self.counted), rates) + losses(
+            links, rates
+        )
         return totals(new, like), totals(((name, -term) for name, term in rest), like)
 
     def nonnegative(self, t: Array) -> dict[str, Array]:
         layout, base = self.equations.layout, self.equations.rates(t, self.state(t))
-        result = {f"flow {link.name!r}": base[link.name] for link in layout.links if not layout.touches_infected(link)}
-        for name, shape in self.blocks:
+        result = {
+            f"flow {link.name!r}": base[link.name] for link in layout.ordinary if not layout.touches_infected(link)
+        }
+        for name, shape in (block for block in self.blocks if block[0] not in layout.hidden):
             size = math.prod(shape)
             if shape and size <= _LARGEST_CHECKED_BY_ENTRY:
                 units = jnp.eye(size).reshape(size, *shape)
                 rates = jax.vmap(lambda unit, name=name: self.respond(t, {name: unit}))(units)
             else:
                 rates = self.respond(t, {name: jnp.ones(shape)})
-            for link in filter(layout.touches_infected, layout.links):
+            for link in filter(layout.touches_infected, layout.ordinary):
                 result[f"flow {link.name!r}, per individual in {name!r},"] = rates[link.name]
         return result
 
@@ -120,7 +177,7 @@ def counted_flows(layout: Layout, chosen: Any) -> tuple[str, ...]:
     if chosen is None:
         names = tuple(link.name for link in layout.links if layout.is_infection(link))
     else:
-        names, links = as_names(chosen), {link.name: link for link in layout.links}
+        names, links = as_names(chosen), {link.name: link for link in layout.links if not link.is_hidden}
         for name in names:
             require_known(name, links, "flow", "new_infections")
             if links[name].target not in layout.infected:
@@ -140,7 +197,7 @@ def _import_checks(system: FromFlows) -> list[Check]:
     layout = system.equations.layout
     base = lambda t: system.equations.rates(t, system.state(t))
     facts = facts_in_time(base)
-    suspects = [link.name for link in layout.links if layout.touches_infected(link) and not facts[link.name].zero]
+    suspects = [link.name for link in layout.ordinary if layout.touches_infected(link) and not facts[link.name].zero]
     if not suspects:
         return []
     times = probe_times(system.schedule)
@@ -158,8 +215,8 @@ def _import_checks(system: FromFlows) -> list[Check]:
     ]
 
 
-def _prepare_model(model: Model, new_infections: Any, rtol: Array) -> Prepared:
-    equations, checks = equations_of(model)
+def _prepare_model(model: Model, new_infections: Any, rtol: Array, detail: ArrayLike) -> Prepared:
+    equations, checks = equations_of(model, detail=detail)
     layout, schedule = equations.layout, equations.schedule
     counted = counted_flows(layout, model.new_infections if new_infections is None else new_infections)
 
@@ -207,7 +264,7 @@ def require_linearisable(model: Any, new_infections: Any, verb: str) -> tuple[st
     return None if new_infections is None else as_names(new_infections)
 
 
-def prepare(model: Model | LinearSystem, new_infections: Any, rtol: Array) -> Prepared:
+def prepare(model: Model | LinearSystem, new_infections: Any, rtol: Array, detail: ArrayLike = 1.0) -> Prepared:
     if isinstance(model, LinearSystem):
         return _prepare_matrices(model)
-    return _prepare_model(model, new_infections, rtol)
+    return _prepare_model(model, new_infections, rtol, detail)

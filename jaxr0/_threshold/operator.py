@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.closure import Closed
+from .._core.closure import Closed, computed
 from .._core.structure import facts_in_time, with_fast_trigonometry
 from .linearised import FromMatrices, Linearised
 
@@ -102,7 +102,7 @@ class _MatrixFree(Operator):
 
 
 def operator_of(system: Linearised) -> Operator:
-    edges = system.schedule.edges()
+    system, edges = computed(system), system.schedule.edges()
     if system.size <= _LARGEST_UNROLLED:
         entries = Closed(lambda t: _entries(system, t), edges[0])
         facts = {entry: facts for entry, facts in facts_in_time(entries).items() if not facts.zero}

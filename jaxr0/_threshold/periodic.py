@@ -12,11 +12,12 @@ from .._core.linalg import invert_m_matrix, rough_radius
 from .._core.runtime import as_float
 from .adjoint import carry_back, log_multiplier_gradient
 from .averaged import mean_matrices, never_clears, next_generation, persistence
+from .gauges import Gauge, OneVector, WholeMatrix
 from .mesh import Mesh
 from .method import Demand, Request
 from .operator import Operator, Vector
 from .perron import dominant
-from .search import Gauge, OneVector, Root, WholeMatrix, find_root
+from .search import Root, find_root
 from .stepping import Trial, rescaled
 
 
@@ -71,10 +72,11 @@ def _finish(gauge: Gauge, operator: Operator, root: Root, trapped: Array, rtol: 
 def _first_guess(operator: Operator) -> tuple[Array, Array]:
     """log R0 of the averaged system, and the slope there: minus the generations in a period."""
     new, rest = mean_matrices(operator.system, Mesh.even(operator.edges, 7))
+    everyone = jnp.ones(len(new))
     stays = invert_m_matrix(rest)
     generation = lambda x: new @ (stays @ x)
-    radius = rough_radius(generation, jnp.ones(operator.size))
-    born = jax.lax.fori_loop(0, 4, lambda _, x: generation(x) / radius + x, generation(jnp.ones(operator.size)))
+    radius = rough_radius(generation, everyone)
+    born = jax.lax.fori_loop(0, 4, lambda _, x: generation(x) / radius + x, generation(everyone))
     age = jnp.sum(generation(stays @ born)) / jnp.sum(generation(born))
     return jnp.log(radius), -operator.period / age
 
@@ -82,11 +84,11 @@ def _first_guess(operator: Operator) -> tuple[Array, Array]:
 def _fast(operator: Operator, demand: Demand, task: Task) -> Outcome:
     guess, slope = (as_float(0), -operator.period) if task.request.for_growth else _first_guess(operator)
     root = find_root(OneVector(), Trial(operator, guess, task.request.for_growth), slope, demand)
-    return _finish(OneVector(), operator, root, jnp.zeros(operator.size, bool), demand.rtol, task)
+    return _finish(OneVector(), operator, root, jnp.zeros(operator.system.physical, bool), demand.rtol, task)
 
 
 def _sure(operator: Operator, demand: Demand, task: Task) -> Outcome:
-    trapped, guess, growth = jnp.zeros(operator.size, bool), as_float(0), as_float(-1)
+    trapped, guess, growth = jnp.zeros(operator.system.physical, bool), as_float(0), as_float(-1)
     if not task.request.for_growth:
         mesh = Mesh.even(operator.edges, 256)
         new, rest = mean_matrices(operator.system, Mesh(mesh.edges, mesh.counts * jnp.where(demand.rough, 32, 1)))

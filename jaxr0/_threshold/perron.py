@@ -54,6 +54,21 @@ def dominant(logs: Array) -> Dominant:
     return Dominant(total, total + jnp.diag(logs) * 0.5**_SQUARINGS, limit.sum(axis=1), limit.sum(axis=0))
 
 
+def dominant_signed(matrix: Array) -> Dominant:
+    """The same for any plain matrix whose dominant eigenvalue is positive, with a gap or not."""
+
+    def square(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, total = state
+        largest = jnp.max(jnp.abs(matrix))
+        matrix = matrix / jnp.where(largest > 0, largest, 1)
+        return matrix @ matrix, total + jnp.log(largest) * 0.5**count
+
+    limit, total = jax.lax.fori_loop(0, _SQUARINGS, square, (matrix, as_float(0)))
+    right = limit[:, jnp.argmax(jnp.sum(jnp.abs(limit), axis=0))]
+    right = right / jnp.sum(right)
+    return Dominant(total, jnp.full(len(matrix), total), right, right @ limit)
+
+
 def vector_tangents(matrix: Array, value: Array, right: Array, left: Array, change: Array) -> tuple[Array, Array]:
     """How the dominant eigenvectors move when the matrix changes by `change`."""
     overlap = left @ right
@@ -98,13 +113,29 @@ def abscissa(matrix: Array) -> tuple[Array, Array]:
     return radius - shift, vector
 
 
-def _any_radius(matrix: Array) -> Array:
-    frozen = jax.lax.stop_gradient(matrix)
+def abscissa_signed(matrix: Array) -> Array:
+    """The rightmost eigenvalue of any matrix for which that one is real."""
+    beyond = jax.lax.stop_gradient(1.5 * jnp.max(jnp.sum(jnp.abs(matrix), axis=1)))
+    resolvent = jnp.linalg.inv(beyond * jnp.eye(len(matrix)) - matrix)
+    found = dominant_signed(jax.lax.stop_gradient(resolvent))
+    return beyond - 1 / _attach(resolvent, jnp.exp(found.log_radius), found.right, found.left)[0]
+
+
+def any_eigenpair(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalue of largest modulus of any real matrix, and its vector. Differentiable."""
+    finite = jnp.all(jnp.isfinite(matrix))
+    frozen = jnp.where(finite, jax.lax.stop_gradient(matrix), 0)
     values, rights = jnp.linalg.eig(frozen)
-    value = values[jnp.argmax(jnp.abs(values))]
+    # Of a cycle's eigenvalues, which share one modulus, take the positive one.
+    best = jnp.argmax(jnp.abs(values) + epsilon() ** 0.7 * values.real)
+    value = values[best]
     values_again, lefts = jnp.linalg.eig(frozen.T)
-    right, left = rights[:, jnp.argmax(jnp.abs(values))], lefts[:, jnp.argmin(jnp.abs(values_again - value))]
-    return jnp.abs(_attach(matrix.astype(value.dtype), value, right, left)[0])
+    right, left = rights[:, best], lefts[:, jnp.argmin(jnp.abs(values_again - value))]
+    return _attach(matrix.astype(value.dtype), jnp.where(finite, value, jnp.nan), right, left)[:2]
+
+
+def any_radius(matrix: Array) -> Array:
+    return jnp.abs(any_eigenpair(matrix)[0])
 
 
 @jax.jit
@@ -117,7 +148,7 @@ def _spectral_radius(matrix: Array) -> Array:
     radius = jax.lax.cond(
         nonnegative,
         lambda: perron(jnp.where(nonnegative, matrix, harmless))[0],
-        lambda: _any_radius(jnp.where(nonnegative, harmless, matrix)),
+        lambda: any_radius(jnp.where(nonnegative, harmless, matrix)),
     )
     return radius * jnp.where(finite, 1, jnp.nan)
 

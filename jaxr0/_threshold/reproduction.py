@@ -1,26 +1,31 @@
 """The verbs for R0 and the growth rate."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from .._core.checks import Status, Verdict, any_failed
+from .._core.checks import Check, Status, Verdict, any_failed
 from .._core.compiling import compiled, runs_at_once
 from .._core.names import ByName
-from .._core.runtime import attainable
-from .._model.layout import unpack
+from .._core.runtime import attainable, epsilon
+from .._model.layout import layout_of
 from .._model.linear_system import LinearSystem
 from .._model.model import Model
+from .._model.renewal import Renewal
 from .floquet import Floquet
 from .linearised import FromFlows, prepare, require_linearisable
-from .method import Demand, Method, Request
+from .method import Demand, Estimate, Method, Request
+from .renewal import renewal_threshold
 from .survey import survey
 
 DEFAULT_RTOL = 1e-6
+_DELAY_RTOL = 1e-5
 _FLOQUET = Floquet()
+_NO_NUMBER = "The method gave no number for this model. Use the default method, or check that the rates are finite."
 
 
 class R0Solution(eqx.Module):
@@ -32,15 +37,16 @@ class R0Solution(eqx.Module):
         status: a `Status` code.
         times: an even grid over one period, both ends included; just 0 without seasons.
         eigenfunction: by infected compartment, the periodic solution of x' = (F/R0 - V) x at
-            `times`, scaled so that the total peaks at 1. A `LinearSystem` has one entry, "x".
+            `times`, scaled so that the total peaks at 1. A `LinearSystem` has one entry, "x";
+            so has a `Renewal`, where it is the incidence. Only the default method gives one.
         new_infections: the flows that were counted.
     """
 
     value: Array
     error: Array
     status: Array
-    times: Array
-    eigenfunction: ByName
+    times: Array | None
+    eigenfunction: ByName | None
     new_infections: tuple[str, ...] = eqx.field(static=True)
 
     @property
@@ -48,25 +54,75 @@ class R0Solution(eqx.Module):
         return self.status == Status.OK
 
 
+class _Names(eqx.Module):
+    names: tuple[str, ...] = eqx.field(static=True)
+
+
+class _Answer(NamedTuple):
+    estimate: Estimate
+    counted: _Names
+    eigenfunction: ByName | None
+
+
+def _answer(model: Any, method: Method, rtol: Array, new_infections: Any, request: Request, detail: Any) -> _Answer:
+    prepared = prepare(model, new_infections, rtol, detail)
+    system, (signs, rough) = prepared.system, survey(prepared)
+    checks = prepared.checks + signs
+    estimate = method._estimate(system, Demand(rtol, rough, any_failed(checks)), request)
+    shape = estimate.eigenfunction
+    return _Answer(
+        estimate._replace(checks=checks + estimate.checks),
+        _Names(system.counted if isinstance(system, FromFlows) else ()),
+        None if shape is None else ByName("compartment", system.physical_parts(shape)),
+    )
+
+
+def _with_delays(model: Model, method: Method, rtol: Array, new_infections: Any, request: Request) -> _Answer:
+    """A delay is approximated, so solve again with less detail to see by how much."""
+    both = jax.lax.map(
+        lambda detail: _answer(model, method, rtol, new_infections, request, detail), jnp.array([1, 0.8])
+    )
+    answer, (value, rougher) = jax.tree.map(lambda leaf: leaf[0], both), jax.lax.stop_gradient(both.estimate.value)
+    floor = 0 if not request.for_growth or model.period is None else 0.01 / model.period
+    gap, allowed = jnp.abs(value - rougher), jnp.maximum(rtol, _DELAY_RTOL) * jnp.maximum(jnp.abs(value), floor)
+    message = (
+        f"The delays of {type(model).__name__} are resolved only to a relative error of $0: a narrow stay is long "
+        "beside the changes in the rates. Pass a larger rtol, or use a wider law."
+    )
+    # A search that failed at either detail must not pass for agreement.
+    checks = [
+        eqx.tree_at(lambda check: check.failed, first, jnp.any(pair.failed))
+        for first, pair in zip(answer.estimate.checks, both.estimate.checks, strict=True)
+    ]
+    checks.append(Check(gap > allowed + 1e3 * epsilon(), Status.UNRESOLVED_DELAY, message, gap / jnp.abs(value)))
+    return answer._replace(estimate=answer.estimate._replace(checks=checks, error=answer.estimate.error + gap))
+
+
 @compiled
 def _threshold(
     model: Any, method: Method, rtol: Array, *, new_infections: Any, request: Request
 ) -> tuple[Any, Verdict]:
-    prepared = prepare(model, new_infections, rtol)
-    system, (signs, rough) = prepared.system, survey(prepared)
-    checks = prepared.checks + signs
-    estimate = method._estimate(system, Demand(rtol, rough, any_failed(checks)), request)
-    verdict = Verdict(checks + estimate.checks)
-    if estimate.eigenfunction is None or estimate.times is None:
+    if isinstance(model, Renewal):
+        answer = _Answer(renewal_threshold(model, method, rtol, request), _Names(()), None)
+    elif isinstance(model, Model) and layout_of(model).delays:
+        answer = _with_delays(model, method, rtol, new_infections, request)
+    else:
+        answer = _answer(model, method, rtol, new_infections, request, 1.0)
+    estimate, eigenfunction = answer.estimate, answer.eigenfunction
+    verdict = Verdict([*estimate.checks, Check(jnp.isnan(estimate.value), Status.NOT_FINITE, _NO_NUMBER)])
+    if not request.with_eigenfunction:
         return verdict.mask(estimate.value), verdict
-    eigenfunction = ByName("compartment", unpack(estimate.eigenfunction, system.shapes))
+    if eigenfunction is None and estimate.eigenfunction is not None:
+        eigenfunction = ByName("compartment", {"x": estimate.eigenfunction})
     value, error, eigenfunction = verdict.mask((estimate.value, jax.lax.stop_gradient(estimate.error), eigenfunction))
-    counted = system.counted if isinstance(system, FromFlows) else ()
-    return R0Solution(value, error, verdict.status, estimate.times, eigenfunction, counted), verdict
+    return R0Solution(value, error, verdict.status, estimate.times, eigenfunction, answer.counted.names), verdict
 
 
 def _solve(verb: str, model: Any, method: Any, new_infections: Any, rtol: float) -> tuple[Any, Verdict]:
-    new_infections = require_linearisable(model, new_infections, verb)
+    if not isinstance(model, Renewal):
+        new_infections = require_linearisable(model, new_infections, verb)
+    elif new_infections is not None:
+        raise ValueError("new_infections does not apply to a Renewal: its kernel says what is counted.")
     if not isinstance(method, Method):
         raise TypeError(f"method must be an object such as jaxr0.Floquet(); got {method!r}.")
 
@@ -84,7 +140,7 @@ def _solve(verb: str, model: Any, method: Any, new_infections: Any, rtol: float)
 
 
 def r0(
-    model: Model | LinearSystem,
+    model: Model | LinearSystem | Renewal,
     *,
     method: Method = _FLOQUET,
     new_infections: Sequence[str] | None = None,
@@ -100,7 +156,8 @@ def r0(
         method: how to compute it.
         new_infections: the flows to count, in place of the model's own choice. This changes
             the number, but not the side of 1 that it is on.
-        rtol: the relative error allowed.
+        rtol: the relative error allowed; with a `Delay`, never below 1e-5. The other methods are
+            truncated where you say, and `solve_r0` estimates what that costs.
     """
     value, verdict = _solve("r0", model, method, new_infections, attainable(rtol))
     verdict.throw()
@@ -108,7 +165,7 @@ def r0(
 
 
 def solve_r0(
-    model: Model | LinearSystem,
+    model: Model | LinearSystem | Renewal,
     *,
     method: Method = _FLOQUET,
     new_infections: Sequence[str] | None = None,
@@ -125,7 +182,7 @@ def solve_r0(
     return solution
 
 
-def growth_rate(model: Model | LinearSystem, *, rtol: float = DEFAULT_RTOL) -> Array:
+def growth_rate(model: Model | LinearSystem | Renewal, *, rtol: float = DEFAULT_RTOL) -> Array:
     """log(spectral radius of the monodromy matrix) / period: the long-run exponential rate.
 
     It has the sign of R0 - 1, and is right even where the monodromy matrix would overflow.

@@ -25,6 +25,9 @@ class Trial(eqx.Module):
     s: Array
     for_growth: bool = eqx.field(static=True)
 
+    def at(self, s: Array) -> "Trial":
+        return Trial(self.operator, s, self.for_growth)
+
     @property
     def discount(self) -> Array:
         """What the log multiplier is at the root."""
@@ -128,11 +131,8 @@ def log_monodromy(trial: Trial, counts: Array) -> Array:
     return jax.lax.fori_loop(0, count, block, jnp.log(jnp.eye(operator.size)))
 
 
-def monodromy(trial: Trial, counts: Array) -> Array:
-    """Discounted, in plain numbers, and differentiable in forward mode."""
-
-    def column(x: Array) -> Array:
-        end = carry(trial, counts, trial.operator.split(x))
-        return trial.operator.join(end.vector) * jnp.exp(end.log_scale - trial.discount)
-
-    return jax.vmap(column, out_axes=1)(jnp.eye(trial.operator.size))
+def scaled_monodromy(trial: Trial, counts: Array) -> tuple[Array, Array]:
+    """In plain numbers, and the logarithm of their scale. Differentiable in forward mode."""
+    ends = jax.vmap(lambda x: carry(trial, counts, trial.operator.split(x)))(jnp.eye(trial.operator.size))
+    log_scale = jax.lax.stop_gradient(jnp.max(ends.log_scale))
+    return jax.vmap(trial.operator.join)(ends.vector).T * jnp.exp(ends.log_scale - log_scale), log_scale

@@ -3,6 +3,8 @@
 from ._birth_death import BirthDeath
 from ._chikungunya import Chikungunya
 from ._cholera import Cholera
+from ._fixed_duration_sir import FixedDurationSIR
+from ._leishmaniasis import Leishmaniasis
 from ._measles import Measles
 from ._ross_malaria import RossMalaria
 from ._seasonal_seir import SeasonalSEIR
@@ -13,6 +15,8 @@ __all__ = [
     "BirthDeath",
     "Chikungunya",
     "Cholera",
+    "FixedDurationSIR",
+    "Leishmaniasis",
     "Measles",
     "RossMalaria",
     "SeasonalSEIR",

@@ -1,0 +1,37 @@
+"""The eigenvalues at an equilibrium."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@jax.custom_jvp
+def _without_derivative(value: Array, source: Array) -> Array:
+    """`value`, which depends on `source` in a way that is not computed: NaN is safer than zero."""
+    return value
+
+
+_without_derivative.defjvp(lambda primals, tangents: (primals[0], primals[0] * (jnp.nan * jnp.sum(tangents[1]))))
+
+
+@jax.custom_jvp
+def _attach(matrix: Array, values: Array, left: Array, right: Array) -> Array:
+    """Eigenvalues, found earlier, with their first derivatives."""
+    return values
+
+
+@_attach.defjvp
+def _attach_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    matrix, _, left, right = primals
+    # Each from its own two vectors, so that repeats among the others do no harm.
+    overlap = jnp.sum(left.conj() * right, axis=0)
+    left = _without_derivative(left.conj() / jnp.where(jnp.abs(overlap) > 1e-30, overlap, 1), matrix)
+    return _attach(*primals), jnp.sum(left * (tangents[0] @ right), axis=0)
+
+
+def spectrum(jacobian: Array, conserved_totals: Array) -> Array:
+    """The eigenvalues by falling real part, and last an exact zero for each conserved total."""
+    values, left, right = jax.lax.linalg.eig(jnp.nan_to_num(jax.lax.stop_gradient(jacobian)))
+    neutral = jnp.argsort(jnp.argsort(jnp.abs(values))) < conserved_totals
+    order = jnp.lexsort((-values.imag, -values.real, neutral))
+    return jnp.where(neutral, 0, _attach(jacobian, values, left, right))[order]

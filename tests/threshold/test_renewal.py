@@ -1,0 +1,44 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxr0
+from jaxr0 import Renewal
+from tests.examples import near
+
+
+def test_a_fixed_infectious_period_matches_the_reference():
+    kernel = lambda t, x: (1 + 0.5 * jnp.cos(2 * jnp.pi * t)) * (x < 1.2)
+    assert jaxr0.r0(Renewal(kernel, 1, 2, age_breakpoints=[1.2])) == near(1.2194265551, rel=1e-8)
+
+
+def seasonal_recovery(birth):
+    """Not separable: births at a stepped rate, and recovery at the rate 2 + sin(2πt)."""
+
+    def kernel(t, x):
+        cleared = 2 * x + (jnp.cos(2 * jnp.pi * (t - x)) - jnp.cos(2 * jnp.pi * t)) / (2 * jnp.pi)
+        return jnp.where(t % 1 < 0.25, 2, 1) * birth * jnp.exp(-cleared)
+
+    return Renewal(kernel, 1, 10, breakpoints=[0.25])
+
+
+def test_a_kernel_that_is_not_separable_gives_the_ratio_and_the_difference_of_the_mean_rates():
+    r0, slope = jax.value_and_grad(lambda birth: jaxr0.r0(seasonal_recovery(birth)))(4.0)
+    np.testing.assert_allclose([r0, slope], [2.5, 2.5 / 4], rtol=1e-6)
+    assert jaxr0.growth_rate(seasonal_recovery(4.0), rtol=1e-5) == near(3, rel=1e-5)
+
+
+def test_a_matrix_kernel_counts_host_and_vector_each_as_a_generation():
+    def kernel(t, x):
+        to_vectors = 500 * (1 + 0.6 * jnp.cos(2 * jnp.pi * t)) * jnp.exp(-4 * x)
+        return jnp.array([[0, to_vectors], [20 * jnp.exp(-50 * x), 0]])
+
+    solution = jaxr0.solve_r0(Renewal(kernel, 1, 5))
+    assert solution.value**2 == near(49.382122592, rel=1e-7)
+    assert solution.eigenfunction["x"].shape == (129, 2) and solution.eigenfunction["x"].min() > 0
+
+
+def test_a_kernel_cut_off_too_early_is_refused():
+    with pytest.raises(ValueError, match="of its weight beyond max_age"):
+        jaxr0.r0(Renewal(lambda t, x: jnp.exp(-x), None, 5))
