@@ -1,0 +1,113 @@
+"""The branching process that a model's flows imply, in continuous time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.checks import Check, Status, any_failed, first_where
+from .._core.closure import computed
+from .._core.linalg import irregular, rough_radius
+from .._core.runtime import as_float, epsilon
+from .._dynamics.integrate import longest_step
+from .._model.layout import layout_of
+from .._model.linear_system import LinearSystem
+from .._model.model import Model
+from .averaged import never_clears, persistence
+from .backward import Generation, Lineages, Period
+from .fixed_point import Chances, lasting_chances
+from .linearised import FromFlows, Linearised, counted_flows, prepare
+from .survey import survey
+from .switches import settled_from, switch_checks, times_across, times_from
+
+
+class _Rates(NamedTuple):
+    fastest: Array
+    checks: list[Check]
+
+
+def _look_at_rates(system: Linearised) -> _Rates:
+    system = computed(jax.lax.stop_gradient(system))
+
+    def look(t: Array) -> tuple[Array, Array]:
+        births, rest = system.matrices(t)
+        leaving = 1.5 * rough_radius(lambda x: rest @ x, irregular(system.size))
+        deaths = jnp.sum(rest, axis=0) + epsilon() ** 0.6 * jnp.abs(jnp.diag(rest))
+        return leaving + jnp.max(jnp.sum(births[: system.physical], axis=0)), deaths
+
+    speeds, deaths = jax.lax.map(look, times_across(system.schedule))
+    message = (
+        "Column $0 of V sums to $1, so V creates individuals. For the risk of an outbreak, F must hold every "
+        "birth, counted by R0 or not, and V only moves and deaths."
+    )
+    column = jnp.argmax(jnp.any(deaths < 0, axis=0))
+    creates = Check(deaths < 0, Status.NEGATIVE_RATE, message, column, first_where(deaths < 0, deaths))
+    return _Rates(jnp.max(speeds), [] if isinstance(system, FromFlows) else [creates])
+
+
+def _standstill_checks(system: Linearised, lasting: Chances, failed: Array) -> list[Check]:
+    """A case that neither leaves nor infects looks critical, and yet it lasts."""
+    system, lasting = computed(jax.lax.stop_gradient((system, lasting)))
+    times = times_from(system.schedule, settled_from(system.schedule))
+    rest = jnp.mean(jax.lax.map(lambda t: system.with_exponential_stays(system.matrices(t)[1]), times), axis=0)
+    stands = never_clears(persistence(rest)) & (failed | ~(lasting.survival @ system.entry > 0.5))
+    advice = "never leave, so no outbreak ever ends. Give them a recovery or a death, or take them out of `infected`."
+    return [
+        Check(flags, Status.INFECTED_NEVER_LEAVE, f"In {system.owner}, the infected in {name!r} {advice}")
+        for name, flags in system.physical_parts(stands).items()
+    ]
+
+
+def _at_times(lineages: Lineages, later: Chances, end: Array, ts: Array, tolerance: Array) -> tuple[Chances, list]:
+    order = jnp.argsort(-ts)
+    chances, checks = lineages.back(later, jnp.hstack([end, ts[order]]), tolerance)
+    return jax.tree.map(lambda values: values[jnp.argsort(order)], chances), checks
+
+
+def _for_ever(lineages: Lineages, ts: Array, rtol: Array) -> tuple[Chances, list[Check]]:
+    system, schedule = lineages.system, lineages.system.schedule
+    # A delay's moments cancel one another, at the cost of some digits.
+    rounding, start = as_float(epsilon() * (1e3 if system.signed else 4)), settled_from(schedule)
+    if schedule.period is None:
+        end, ts = start, jnp.minimum(ts, start)
+        recurrence = Generation(rounding, as_float(0), *system.matrices(start), tuple(system.owners.tolist()))
+        lasting, _, checks = lasting_chances(recurrence, as_float(epsilon() ** 0.65), lineages.skip, system.owner)
+        tolerance = jnp.maximum(1e-4 * rtol, 10 * rounding)
+    else:
+        end = start + schedule.period
+        cycles = jnp.ceil(jax.lax.stop_gradient((ts - end) / schedule.period))
+        ts = ts - schedule.period * (jnp.maximum(cycles, 0) if schedule.switches.size else cycles)
+        turnover = jax.lax.stop_gradient(lineages.fastest * schedule.period)
+        recurrence = Period(rounding * (4 + turnover), 10 * rounding, lineages, end)
+        lasting, tolerance, checks = lasting_chances(recurrence, rtol, lineages.skip, system.owner)
+    checks = _standstill_checks(system, lasting, any_failed(checks) & (schedule.period is None)) + checks
+    if schedule.period is None and not schedule.switches.size:
+        return jax.vmap(lambda _: lasting)(ts), checks
+    skipping = Lineages(system, lineages.fastest, lineages.longest_step, any_failed(checks), lineages.method)
+    chances, on_the_way = _at_times(skipping, lasting, end, ts, jnp.minimum(tolerance, 1e-3 * rtol))
+    return chances, checks + on_the_way
+
+
+def continuous_chances(
+    model: Model | LinearSystem, ts: Array, until: Array | None, skip: Array, rtol: Array, method: Any, detail: Array
+) -> tuple[Array, Array, list[Check]]:
+    """The chances of survival and of extinction, as times × types, for one who has just entered a compartment."""
+    births = None if isinstance(model, LinearSystem) else counted_flows(layout_of(model), None)
+    # Near the threshold an error in the disease-free state is much amplified.
+    prepared = prepare(model, births, jnp.maximum(rtol / 100, epsilon() ** 0.65), detail)
+    system, schedule = prepared.system, prepared.system.schedule
+    fastest, checks = _look_at_rates(system)
+    checks = prepared.checks + survey(prepared)[0] + checks
+    checks += switch_checks(system, until, skip | any_failed(checks))
+    span = jnp.abs((settled_from(schedule) if until is None else until) - jnp.min(ts))
+    span, skip = jnp.where(span > 0, span, 1), skip | any_failed(checks)
+    lineages = Lineages(system, fastest, longest_step(schedule, span, prepared.sharp), skip, method)
+    if until is None:
+        chances, found = _for_ever(lineages, ts, rtol)
+    else:
+        tolerance = jnp.maximum(1e-4 * rtol, 40 * epsilon())
+        chances, found = _at_times(lineages, Chances.certain(system.owners), until, ts, tolerance)
+    if system.signed:
+        return chances.survival @ system.entry, 1 - chances.survival @ system.entry, checks + found
+    return chances.survival, chances.extinction, checks + found

@@ -1,0 +1,182 @@
+"""The verbs for the risk that introduced cases start an outbreak."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._core.checks import Check, Status, Verdict, any_failed, first_where
+from .._core.compiling import compiled, is_traced
+from .._core.names import require_known
+from .._core.runtime import as_float, attainable
+from .._dynamics.integrate import Solver
+from .._model.equations import require_model
+from .._model.layout import layout_of, pack
+from .._model.linear_system import LinearSystem
+from .._model.matrix_model import MatrixModel
+from .._model.model import Model
+from .branching import continuous_chances
+from .discrete_branching import discrete_chances
+from .linearised import FromFlows, counted_flows
+from .reproduction import DEFAULT_RTOL
+
+Branching = Model | LinearSystem | MatrixModel
+_DELAY_TOLERANCE = 1e-4
+_DETAILS = (1.0, 0.75)
+
+
+def log_extinction(survival: Array, extinction: Array) -> Array:
+    """From whichever of the two holds the digits."""
+    rare, possible = survival < 0.5, extinction > 0
+    by_survival = jnp.log1p(-jnp.where(rare & (survival >= 0), survival, 0))
+    by_extinction = jnp.where(possible, jnp.log(jnp.where(possible & (extinction < 1), extinction, 1)), -jnp.inf)
+    return jnp.where(rare, by_survival, by_extinction)
+
+
+def _counts(model: Branching, introduced: Any) -> Array:
+    if not isinstance(introduced, Mapping):
+        return jnp.atleast_1d(introduced)
+    if not isinstance(model, Model):
+        raise TypeError(f"A {type(model).__name__} has no names, so introduced must be a list with a number per type.")
+    layout = layout_of(model)
+    for name, count in introduced.items():
+        require_known(name, layout.infected, "infected compartment", "introduced")
+        if count.shape != layout.shape(name):
+            raise ValueError(
+                f"introduced[{name!r}] must have its compartment's shape, {layout.shape(name)}; got {count.shape}."
+            )
+    return pack(introduced.get(name, jnp.zeros(layout.shape(name))) for name in layout.infected)
+
+
+def _input_checks(ts: Array, until: Array | None, counts: Array) -> list[Check]:
+    bad = ~((counts >= 0) & jnp.isfinite(counts))
+    message = "introduced must be finite and not negative; got $0."
+    checks = [
+        Check(bad, Status.INVALID_PARAMETER, message, first_where(bad, counts)),
+        Check(~jnp.isfinite(ts), Status.INVALID_TIMES, "t must be finite; got $0.", first_where(~jnp.isfinite(ts), ts)),
+    ]
+    if until is not None:
+        message = "until must be finite, and not before an introduction; got until = $0 and t = $1. For ever is None."
+        checks.append(Check(~(ts <= until) | ~jnp.isfinite(until), Status.INVALID_TIMES, message, until, jnp.max(ts)))
+    return checks
+
+
+def _all_die_out(survival: Array, extinction: Array, counts: Array) -> Array:
+    """The logarithm of that chance: lineages are independent."""
+    if counts.shape != survival.shape[1:]:
+        raise ValueError(f"introduced needs a number for each of {survival.shape[1]} types; got shape {counts.shape}.")
+    logs = log_extinction(survival, extinction)
+    impossible = jnp.isneginf(logs)
+    return jnp.where(jnp.any(impossible & (counts > 0), axis=1), -jnp.inf, jnp.where(impossible, 0, logs) @ counts)
+
+
+@compiled
+def _risk(model: Branching, t: Array, introduced: Any, until: Array | None, rtol: Array, method: Any) -> tuple:
+    ts, counts = t.ravel(), _counts(model, introduced)
+    checks = _input_checks(ts, until, counts)
+    skip = any_failed(checks)
+
+    def solve(rtol: Array, detail: Array) -> tuple[Array, list[Check]]:
+        if isinstance(model, MatrixModel):
+            *chances, found = discrete_chances(model, ts, until, skip)
+        else:
+            *chances, found = continuous_chances(model, ts, until, skip, rtol, method, detail)
+        return _all_die_out(*chances, counts), found
+
+    if isinstance(model, Model) and layout_of(model).delays:
+        # A second solve, with fewer moments of the ages, shows the error of keeping only some.
+        allowed = jnp.maximum(rtol, _DELAY_TOLERANCE)
+        both = jax.lax.map(lambda detail: solve(jnp.maximum(rtol, allowed / 10), detail), as_float(_DETAILS))
+        (logs, found), gap = jax.tree.map(lambda pair: pair[0], both), jnp.abs(jnp.diff(jnp.exp(both[0]), axis=0)[0])
+        message = (
+            f"At t = $0 the delays of {type(model).__name__} leave the risk uncertain by $1. A Fixed stay blurs "
+            "sudden changes, such as `until` or a jump in a rate. Raise rtol to that size, or use a Gamma stay."
+        )
+        worst = jnp.argmax(gap)
+        found.append(Check(~(gap <= allowed), Status.UNRESOLVED_DELAY, message, ts[worst], gap[worst]))
+    else:
+        logs, found = solve(rtol, as_float(1))
+    verdict, logs = Verdict(checks + found), logs.reshape(t.shape)
+    return *verdict.mask((0 - jnp.expm1(logs), jnp.exp(logs))), verdict
+
+
+def _numbers(name: str, values: Any) -> Array:
+    if not is_traced(values) and np.asarray(values).dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be numbers{'' if name == 'introduced' else ', in model time'}; got {values!r}.")
+    return as_float(values)
+
+
+def _refuse_partial_linearisation(model: LinearSystem) -> None:
+    """`linearise` leaves the births that R0 does not count in V, where they would pass for moves."""
+    system = getattr(model.F, "system", None)
+    if isinstance(system, FromFlows) and set(system.counted) != set(counted_flows(system.equations.layout, None)):
+        raise ValueError(
+            f"The F of this linearised {system.owner} does not hold all its births. Pass the model itself."
+        )
+
+
+def _both(verb: str, model: Any, t: Any, introduced: Any, until: Any, rtol: float, solver: Any) -> tuple[Array, Array]:
+    if isinstance(model, LinearSystem):
+        _refuse_partial_linearisation(model)
+    elif not isinstance(model, MatrixModel):
+        require_model(model, verb, "a jaxr0.Model, a LinearSystem or a MatrixModel")
+    if isinstance(introduced, Mapping):
+        introduced = {name: _numbers("introduced", count) for name, count in introduced.items()}
+    else:
+        introduced = _numbers("introduced", introduced)
+    for_ever = until is None or (isinstance(until, numbers.Real) and until == math.inf)
+    t, until = _numbers("t", t), None if for_ever else _numbers("until", until)
+    if not t.size or (until is not None and until.ndim):
+        raise ValueError("t must hold one or more times, and until just one. For several dates, use jax.vmap.")
+    outbreak, extinction, verdict = _risk(
+        model, t, introduced, until, rtol, Solver().method if solver is None else solver
+    )
+    verdict.throw()
+    return outbreak, extinction
+
+
+def outbreak_probability(
+    model: Branching,
+    t: ArrayLike,
+    introduced: Mapping[str, ArrayLike] | ArrayLike,
+    *,
+    until: ArrayLike | None = None,
+    rtol: float = DEFAULT_RTOL,
+    solver: Any = None,
+) -> Array:
+    """The probability that cases introduced at time `t` start a chain of infection that does not die out.
+
+    It comes from the branching process near the disease-free state, in which every flow into an
+    infected compartment from elsewhere is a birth, whichever flows R0 counts. Susceptibles are
+    never depleted, so in a small population use `simulate_stochastic`. For ever, and without a
+    switch at a date, it is exactly 0 when R0 ≤ 1. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: a `Model`, a `LinearSystem` whose F holds every birth, or a `MatrixModel`.
+        t: the time of introduction, or an array of times, which cost one solve together.
+        introduced: the cases by compartment, like `{"E": 1}`, or a list with a number per type.
+        until: ask whether anyone is infected at this time. None means for ever.
+        rtol: the relative error allowed. Where R0 is within 1e-6 of 1, rounding leaves an
+            absolute error of about 1e-12 instead. With a `Delay` it is absolute, and at least 1e-4.
+        solver: an adaptive Diffrax solver; `Kvaerno5()` for very stiff models.
+    """
+    return _both("outbreak_probability", model, t, introduced, until, attainable(rtol), solver)[0]
+
+
+def extinction_probability(
+    model: Branching,
+    t: ArrayLike,
+    introduced: Mapping[str, ArrayLike] | ArrayLike,
+    *,
+    until: ArrayLike | None = None,
+    rtol: float = DEFAULT_RTOL,
+    solver: Any = None,
+) -> Array:
+    """One minus `outbreak_probability`, which explains the arguments. It keeps its digits when it is small."""
+    return _both("extinction_probability", model, t, introduced, until, attainable(rtol), solver)[1]
