@@ -14,7 +14,9 @@ from .._core.compiling import compiled
 from .._core.runtime import as_float, attainable, smallest
 from .._dynamics.integrate import Field, Problem, Solver, integrate, longest_step
 from .._model.linear_system import LinearSystem
+from .._model.matrix_model import MatrixModel
 from .._model.model import Model
+from .discrete import discrete_monodromy
 from .linearised import Linearised, Prepared, prepare, require_linearisable
 from .survey import survey
 
@@ -74,6 +76,10 @@ class _Fundamental(Field):
 
 @compiled
 def _monodromy(model: Any, method: Any, rtol: Array) -> tuple[Array, Verdict]:
+    if isinstance(model, MatrixModel):
+        matrix, checks = discrete_monodromy(model)
+        verdict = Verdict(checks)
+        return verdict.mask(matrix), verdict
     prepared = _without_delays(prepare(model, None, jnp.maximum(rtol, 1e-8)), "monodromy")
     system, checks = prepared.system, prepared.checks + survey(prepared)[0]
     schedule = system.schedule
@@ -97,13 +103,14 @@ def _monodromy(model: Any, method: Any, rtol: Array) -> tuple[Array, Verdict]:
     return verdict.mask(path.states[0].reshape(system.size, system.size)), verdict
 
 
-def monodromy(model: Model | LinearSystem, *, solver: Any = None, rtol: float = _RTOL) -> Array:
+def monodromy(model: Model | LinearSystem | MatrixModel, *, solver: Any = None, rtol: float = _RTOL) -> Array:
     """The matrix that carries x' = (F - V) x from time 0 through one period, by Diffrax.
 
     Entry [i, j] is the number in infected compartment i after a period, per individual in j
     at its start. For long-run growth prefer `growth_rate`, which cannot overflow.
     """
-    require_linearisable(model, None, "monodromy")
+    if not isinstance(model, MatrixModel):
+        require_linearisable(model, None, "monodromy")
     matrix, verdict = _monodromy(model, Solver().method if solver is None else solver, attainable(rtol, 1e-4))
     verdict.throw()
     return matrix

@@ -14,8 +14,10 @@ from .._core.names import ByName
 from .._core.runtime import attainable, epsilon
 from .._model.layout import layout_of
 from .._model.linear_system import LinearSystem
+from .._model.matrix_model import MatrixModel
 from .._model.model import Model
 from .._model.renewal import Renewal
+from .discrete import discrete_threshold
 from .floquet import Floquet
 from .linearised import FromFlows, prepare, require_linearisable
 from .method import Demand, Estimate, Method, Request
@@ -104,6 +106,10 @@ def _threshold(
 ) -> tuple[Any, Verdict]:
     if isinstance(model, Renewal):
         answer = _Answer(renewal_threshold(model, method, rtol, request), _Names(()), None)
+    elif isinstance(model, MatrixModel):
+        if not isinstance(method, Floquet):
+            raise ValueError(f"The R0 of a MatrixModel is exact, so {type(method).__name__} does not apply to it.")
+        answer = _Answer(discrete_threshold(model, rtol, for_growth=request.for_growth), _Names(()), None)
     elif isinstance(model, Model) and layout_of(model).delays:
         answer = _with_delays(model, method, rtol, new_infections, request)
     else:
@@ -119,10 +125,10 @@ def _threshold(
 
 
 def _solve(verb: str, model: Any, method: Any, new_infections: Any, rtol: float) -> tuple[Any, Verdict]:
-    if not isinstance(model, Renewal):
+    if not isinstance(model, Renewal | MatrixModel):
         new_infections = require_linearisable(model, new_infections, verb)
     elif new_infections is not None:
-        raise ValueError("new_infections does not apply to a Renewal: its kernel says what is counted.")
+        raise ValueError(f"new_infections does not apply to a {type(model).__name__}: it has no flows to choose from.")
     if not isinstance(method, Method):
         raise TypeError(f"method must be an object such as jaxr0.Floquet(); got {method!r}.")
 
@@ -140,7 +146,7 @@ def _solve(verb: str, model: Any, method: Any, new_infections: Any, rtol: float)
 
 
 def r0(
-    model: Model | LinearSystem | Renewal,
+    model: Model | LinearSystem | Renewal | MatrixModel,
     *,
     method: Method = _FLOQUET,
     new_infections: Sequence[str] | None = None,
@@ -165,7 +171,7 @@ def r0(
 
 
 def solve_r0(
-    model: Model | LinearSystem | Renewal,
+    model: Model | LinearSystem | Renewal | MatrixModel,
     *,
     method: Method = _FLOQUET,
     new_infections: Sequence[str] | None = None,
@@ -182,7 +188,7 @@ def solve_r0(
     return solution
 
 
-def growth_rate(model: Model | LinearSystem | Renewal, *, rtol: float = DEFAULT_RTOL) -> Array:
+def growth_rate(model: Model | LinearSystem | Renewal | MatrixModel, *, rtol: float = DEFAULT_RTOL) -> Array:
     """log(spectral radius of the monodromy matrix) / period: the long-run exponential rate.
 
     It has the sign of R0 - 1, and is right even where the monodromy matrix would overflow.
