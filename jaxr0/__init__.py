@@ -7,6 +7,7 @@ _configure()
 from ._core.checks import Status
 from ._data.cases import Cases
 from ._data.reading import read_cases
+from ._dynamics.endemic import EndemicState, endemic_state
 from ._dynamics.final_size import final_size
 from ._dynamics.simulate import Trajectory, simulate
 from ._dynamics.stochastic import simulate_stochastic
@@ -24,6 +25,7 @@ from ._model.renewal import Renewal
 from ._model.stays import Fixed, Gamma, Stay
 from ._threshold.approximations import Discretised, Fourier, TimeAveraged, frozen_time_number
 from ._threshold.building_blocks import linearise, monodromy
+from ._threshold.control import critical_value
 from ._threshold.extinction import extinction_probability, outbreak_probability
 from ._threshold.floquet import Floquet
 from ._threshold.perron import spectral_radius
@@ -38,6 +40,7 @@ __all__ = [
     "Cases",
     "Delay",
     "Discretised",
+    "EndemicState",
     "Fit",
     "Fixed",
     "Floquet",
@@ -66,6 +69,8 @@ __all__ = [
     "Switch",
     "TimeAveraged",
     "Trajectory",
+    "critical_value",
+    "endemic_state",
     "extinction_probability",
     "final_size",
     "fit",

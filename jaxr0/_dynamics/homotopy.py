@@ -40,7 +40,7 @@ class _Correction(NamedTuple):
     log_rate: Array
     direction: Array
     error: Array
-    count: Array
+    tries: Array
 
 
 def negligible(start: Array) -> Array:
@@ -63,14 +63,14 @@ def approach(change: Callable[[Array], Array], start: Array, skip: Array) -> tup
         residual = jnp.append(change(now.y) / scale + exchange, 0)
         move, direction = jnp.linalg.solve(matrix, jnp.column_stack([-residual, last_row])).T
         y = jnp.maximum(now.y + scale * move[:-1], 0)
-        return _Correction(y, now.log_rate + move[-1], direction, jnp.max(jnp.abs(move)), now.count + 1)
+        return _Correction(y, now.log_rate + move[-1], direction, jnp.max(jnp.abs(move)), now.tries + 1)
 
     def step(now: Approach) -> Approach:
         # Sizes follow powers of the rate for most of the way, so the prediction is geometric.
         guess = jnp.maximum((now.y + floor) * jnp.exp(now.length * now.direction[:-1]) - floor, 0)
         log_rate = now.log_rate + now.length * now.direction[-1]
         end = jax.lax.while_loop(
-            lambda state: (state.error > tolerance) & (state.count < _MOST_CORRECTIONS),
+            lambda state: (state.error > tolerance) & (state.tries < _MOST_CORRECTIONS),
             lambda state: correct(state, now.direction),
             _Correction(guess, log_rate, now.direction, as_float(jnp.inf), jnp.int32(0)),
         )

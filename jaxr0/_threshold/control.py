@@ -96,7 +96,9 @@ def _outcome(
     return value, Verdict(
         [
             *checks,
-            Check(end.bracketed & ~(jnp.abs(excess) <= 2 * question.rtol), Status.NO_CRITICAL_VALUE, jumps, target, value),
+            Check(
+                end.bracketed & ~(jnp.abs(excess) <= 2 * question.rtol), Status.NO_CRITICAL_VALUE, jumps, target, value
+            ),
             Check(
                 ~end.bracketed & ~(jnp.abs(excess) <= question.rtol / 1e3),
                 Status.NO_CRITICAL_VALUE,

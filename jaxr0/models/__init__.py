@@ -1,5 +1,6 @@
 """Published models. Each builds with no arguments, with its source's values and R0 convention."""
 
+from ._age_structured import AgeStructured
 from ._birth_death import BirthDeath
 from ._chikungunya import Chikungunya
 from ._cholera import Cholera
@@ -12,6 +13,7 @@ from ._two_phase_seir import TwoPhaseSEIR
 from ._vaccinated_seirs import VaccinatedSEIRS
 
 __all__ = [
+    "AgeStructured",
     "BirthDeath",
     "Chikungunya",
     "Cholera",
