@@ -7,6 +7,7 @@ large ones.
 """
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple
 
 import diffrax
@@ -33,6 +34,10 @@ class Field(eqx.Module):
     def tally_noise(self, y: Array) -> Array:
         """For each tally, the absolute error that rounding in the state causes anyway."""
         return jnp.zeros(0)
+
+    def state_noise(self, y: Array) -> Array | None:
+        """The same for the state and the tallies together, if it must be judged at every step."""
+        return None
 
     def must_stop(self, t: Array, y: Array) -> Array:
         return jnp.asarray(False)
@@ -89,6 +94,7 @@ class _Controller(diffrax.PIDController):
     """Starts from a given step, and remembers the step that it would take next."""
 
     first: Any = None
+    noise: Any = None
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:  # pyright: ignore
         # Passed as `dt0` to diffeqsolve, the step would bring a host callback with it.
@@ -97,7 +103,11 @@ class _Controller(diffrax.PIDController):
 
     def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:  # pyright: ignore
         y0, y1, args, error, order, (state, wanted) = rest
-        keep, start, end, jumped, state, result = super().adapt_step_size(t0, t1, y0, y1, args, error, order, state)
+        noise = self.noise(jax.lax.stop_gradient(jnp.maximum(jnp.abs(y0), jnp.abs(jnp.nan_to_num(y1)))))
+        judge = self if noise is None else dataclasses.replace(self, atol=self.atol + noise)
+        keep, start, end, jumped, state, result = diffrax.PIDController.adapt_step_size(
+            judge, t0, t1, y0, y1, args, error, order, state
+        )
         cut_short = keep & (t1 >= 1)
         wanted = jnp.maximum(jnp.where(cut_short, wanted, 0), jax.lax.stop_gradient(end - start))
         return keep, start, end, jumped, (state, wanted), result
@@ -143,6 +153,7 @@ def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -
         dtmin=jnp.maximum(margin / unit, nudge(as_float(1e-2))),
         dtmax=jnp.maximum(problem.longest_step, margin) / unit + nudge(as_float(1)),
         first=now.step / unit,
+        noise=lambda y: problem.field.state_noise(y[:size]),
     )
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(derivative),

@@ -75,6 +75,24 @@ class _Epidemic(Field):
         state = self._state(y)
         return 4 * epsilon() * pack(self._smaller_end(link, state) for link in self.tallied)
 
+    def state_noise(self, y: Array) -> Array | None:
+        """A delay's outflow is a difference of numbers as large as its source, and what it feeds inherits that."""
+        layout, state = self.equations.layout, self._state(y)
+        if not layout.delays:
+            return None
+
+        def floor(shape: tuple[int, ...], name: str | None) -> Array:
+            total = jnp.zeros(shape)
+            for delay in layout.delays:
+                if delay.source in layout.infected or name in (delay.target, delays.ages(delay.target)):
+                    size = state[str(delay.source)]
+                    alike = shape[: size.ndim] == size.shape
+                    total += size.reshape(size.shape + (1,) * (len(shape) - size.ndim)) if alike else size.sum()
+            return 500 * epsilon() * total
+
+        parts = [floor(layout.shape(name), name) for name in layout.compartments]
+        return pack(parts + [floor(link.shape, link.target) for link in self.tallied])
+
     def rate_checks(self, t: Array, y: Array) -> list[Check]:
         layout, state = self.equations.layout, self._state(jnp.maximum(y, 0))
         rates, invalid, negative = self.equations.rates(t, state), [], []

@@ -53,7 +53,7 @@ def test_dividing_the_sandflies_by_r0_squared_is_the_threshold():
 
 def test_a_fit_recovers_the_delay_from_simulated_counts():
     expected = jaxr0.simulate(Leishmaniasis(5.3, 2.2), MONTHS).incidence["report"]
-    cases = jaxr0.Cases(MONTHS[:-1], MONTHS[1:], np.random.default_rng(0).poisson(expected))
+    cases = jaxr0.Cases(MONTHS[:-1], MONTHS[1:], np.random.default_rng(0).poisson(100 * expected))
     free = {"delay_mean": (2, 10), "delay_sd": (0.8, 4)}
-    result = jaxr0.fit(Leishmaniasis(8, 1), cases, free=free, likelihood=jaxr0.Poisson(), starts=4)
-    assert result.converged and dict(result.estimates) == near({"delay_mean": 5.3, "delay_sd": 2.2}, rel=0.05)
+    result = jaxr0.fit(Leishmaniasis(8, 1), cases, free=free, likelihood=jaxr0.Poisson(reporting=100), starts=4)
+    assert result.converged and dict(result.estimates) == near({"delay_mean": 5.3, "delay_sd": 2.2}, rel=0.02)

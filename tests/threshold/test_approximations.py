@@ -13,7 +13,6 @@ from tests.examples import SEIR, near
 TABLES = {
     Discretised: {12: 3.100, 25: 3.399, 50: 3.392, 100: 3.389, 200: 3.389},
     Fourier: {0: 3.868, 1: 3.496, 2: 3.418, 3: 3.389, 4: 3.389},
-    Perturbation: {0: 3.868, 2: 3.461, 4: 3.409, 10: 3.390, 12: 3.389},
 }
 
 
@@ -21,6 +20,12 @@ TABLES = {
 def test_the_published_convergence_tables_are_reproduced(method):
     table = {n: round(float(jaxr0.r0(models.Chikungunya(), method=method(n))), 3) for n in TABLES[method]}
     assert table == TABLES[method]
+
+
+def test_the_published_partial_sums_of_the_series_are_reproduced():
+    sums = np.cumsum(np.asarray(jaxr0.perturbation_terms(models.Chikungunya(), 12)))
+    assert sums[[0, 2, 4, 10, 12]].round(3).tolist() == [3.868, 3.461, 3.409, 3.390, 3.389]
+    assert jaxr0.r0(models.Chikungunya(), method=Perturbation(4)) == near(sums[4], rel=1e-12)
 
 
 def test_the_average_is_on_the_wrong_side_of_one_and_the_second_order_formula_is_not():
