@@ -11,6 +11,7 @@ from jax import Array
 
 from .._core.checks import Check, Status
 from .._core.runtime import as_float, epsilon, smallest
+from .._model.jumps import branch_changes
 from .._model.schedule import Schedule
 from .integrate import Field, Path, Problem, Solver, integrate, longest_step
 from .settling import Settling, attach, conserved
@@ -19,6 +20,7 @@ _DEGREE = 7
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
 _TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _NODES - 1, _DEGREE))
 _MOST_PASSES = 200
+_MOST_KINKS = 512
 
 
 class Orbit(eqx.Module):
@@ -115,7 +117,15 @@ def find_orbit(
     assert period is not None
     begin = t0 - period * jnp.floor(jax.lax.stop_gradient((t0 - edges[0]) / period))
     jumps = jnp.where(edges[:-1] < begin, edges[:-1] + period, edges[:-1])
-    count = (160 if sharp else 48) + (2 * jumps.size if jumps.size < 64 else 0)
+    count = (128 if sharp else 48) + (2 * jumps.size if jumps.size < 64 else 0)
+    # A polynomial cannot follow a kink, and a year of daily temperatures has hundreds.
+    sizes = jnp.ones_like(start) + jax.lax.stop_gradient(start)
+    kinks = branch_changes(
+        lambda t: field(t, sizes)[0], schedule, begin, jnp.where(skip, begin, begin + period), _MOST_KINKS, False
+    )
+    if sharp and kinks is not None:
+        spare = begin + period * (jnp.arange(_MOST_KINKS) * 0.6180339887 + 0.01) % period
+        jumps = jnp.hstack([jumps, jax.lax.stop_gradient(jnp.where(jnp.isfinite(kinks[0]), kinks[0], spare))])
 
     def cycle_with(knots: Array) -> _Cycle:
         panels = jnp.hstack([begin, jnp.sort(jnp.hstack([jumps, begin + knots * period])), begin + period])

@@ -18,7 +18,7 @@ _CHOOSE = np.array([math.comb(_TERMS - 1, k) for k in range(_TERMS)])
 
 def _bernstein(share: Array) -> Array:
     """Non-negative and summing to 1, so that a bin's terms add up to its occupants."""
-    return _CHOOSE * jnp.stack([share**k * (1 - share) ** (_TERMS - 1 - k) for k in range(_TERMS)])
+    return jnp.stack([_CHOOSE[k] * share**k * (1 - share) ** (_TERMS - 1 - k) for k in range(_TERMS)])
 
 
 _DEGREE = 2 * (_TERMS - 1)

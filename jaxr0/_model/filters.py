@@ -57,10 +57,10 @@ def _pade(mean: Array, spread: Array, order: Array) -> Filter:
 def _legendre_weights(stay: Stay) -> Array:
     """The survival curve as a series in the polynomials whose moments a fixed stay keeps."""
     nodes, weights = np.polynomial.legendre.leggauss(4 * ORDER)
-    survival = jax.vmap(stay.survival)((1 + nodes) / 2 * as_float(stay.longest()))
+    survival = jax.vmap(stay.survival)(as_float(stay.longest()) * (1 + nodes) / 2)
     if survival.shape != nodes.shape:
         raise ValueError(f"{type(stay).__name__}.survival must return one number for one age.")
-    return (_INDEX + 0.5) * ((weights * survival) @ np.polynomial.legendre.legvander(-nodes, ORDER - 1))
+    return (survival * weights) @ np.polynomial.legendre.legvander(-nodes, ORDER - 1) * (_INDEX + 0.5)
 
 
 def _own_law(stay: Stay, order: Array) -> Filter:
@@ -86,7 +86,7 @@ def filter_for(stay: Gamma | Fixed | Stay, detail: ArrayLike) -> Filter:
         mean, sd = map(as_float, (stay.mean, stay.sd) if isinstance(stay, Gamma) else (stay.duration, 0))
         each = jnp.vectorize(lambda *law: tuple(gamma(*law)), signature="(),()->(m,m),(m)")
         matrix, entry = each(mean, (sd / mean) ** 2)
-    there, back = np.eye(ORDER) + _SHIFT, np.eye(ORDER) - _SHIFT
+    there, back = jnp.eye(ORDER) + _SHIFT, jnp.eye(ORDER) - _SHIFT
     return Filter(there @ matrix @ back, entry @ there.T)
 
 

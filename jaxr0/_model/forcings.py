@@ -50,7 +50,7 @@ class FourierSeries(Forcing):
 class _Knots(Forcing):
     times: Array
     values: Array
-    period: Array = parameter(domain="positive")
+    period: ArrayLike = parameter(domain="positive")
 
     def _checks(self) -> list[Check]:
         name, times, values = type(self).__name__, jnp.shape(self.times), jnp.shape(self.values)

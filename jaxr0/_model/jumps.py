@@ -26,14 +26,17 @@ class Irregularities(NamedTuple):
     checks: list[Check]
 
 
-def find_irregularities(
-    rates: Callable[[Array], Any], schedule: Schedule, start: Array, end: Array, owner: str
-) -> Irregularities:
-    """Walk from `start` to `end`, looking closely wherever `rates` changes branch."""
+def branch_changes(
+    rates: Callable[[Array], Any], schedule: Schedule, start: Array, end: Array, listed: int, only_jumps: bool
+) -> tuple[Array, Array] | None:
+    """The first undeclared times at which `rates` changes branch, padded with infinities, and whether it ever does.
+
+    None if it has no branches.
+    """
     schedule, start, end = jax.lax.stop_gradient((schedule, start, end))
     branches = jax.jit(lambda t: [as_float(branch) for branch in branches_taken(rates, t)])
     if not jax.eval_shape(branches, start):
-        return Irregularities(jnp.asarray(False), [])
+        return None
 
     margin = nudge(jnp.maximum(jnp.abs(start), jnp.abs(end)))
     span = end - start if schedule.period is None else jnp.minimum(end - start, schedule.period)
@@ -62,15 +65,26 @@ def find_irregularities(
         target = jnp.maximum(t, jnp.minimum(t + stride, stop - margin))
         changed = differ(t, target)
         reached, jumps = jax.lax.cond(changed, look_closely, lambda _, target: (target, jnp.asarray(False)), t, target)
-        found = jnp.where(jumps & (jnp.arange(_LISTED) == jnp.argmax(found)), reached, found)
+        found = jnp.where(
+            (jumps if only_jumps else changed) & (jnp.arange(listed) == jnp.argmax(found)), reached, found
+        )
         t = jnp.where(reached >= stop - margin, stop + margin, reached)
         return t, found, has_kinks | changed, looks + 1
 
-    state = (start + margin, jnp.full(_LISTED, jnp.inf), jnp.asarray(False), 0)
+    state = (start + margin, jnp.full(listed, jnp.inf), jnp.asarray(False), 0)
     unfinished = lambda state: (state[0] < end - margin) & (state[3] < 2_000_000)
     _, found, has_kinks, _ = jax.lax.while_loop(unfinished, advance, state)
+    return found, has_kinks
 
-    places = jnp.floor(-jnp.log10(100 * margin))
+
+def find_irregularities(
+    rates: Callable[[Array], Any], schedule: Schedule, start: Array, end: Array, owner: str
+) -> Irregularities:
+    changes = branch_changes(rates, schedule, start, end, _LISTED, only_jumps=True)
+    if changes is None:
+        return Irregularities(jnp.asarray(False), [])
+    found, has_kinks = changes
+    places = jnp.floor(-jnp.log10(100 * nudge(jnp.maximum(jnp.abs(start), jnp.abs(end)))))
     message = (
         f"The rates of {owner} jump at t = {', '.join(f'${k}' for k in range(_LISTED))}, which it does "
         "not declare. List every jump in its breakpoints (`def breakpoints(self): return (...)`, within "

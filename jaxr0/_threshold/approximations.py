@@ -36,15 +36,16 @@ def require_whole(owner: Any, name: str, least: int) -> None:
 def averaged(system: Linearised) -> Estimate:
     """R0 of the time-averaged coefficients."""
     if system.schedule.period is None:
-        return without_seasons(system, *system.matrices(system.schedule.origin()), VALUE_ONLY)
+        return without_seasons(system, system.matrices(system.schedule.origin()), VALUE_ONLY)
     times, weights = over_period(system.schedule.edges(), 512)
 
     def add(sums: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         new, rest = system.matrices(node[0])
         return (sums[0] + node[1] * new, sums[1] + node[1] * rest), None
 
-    new, rest = jax.lax.scan(add, (jnp.zeros((system.size,) * 2),) * 2, (times, weights))[0]
-    return without_seasons(system, new, rest, VALUE_ONLY)
+    zeros = jnp.zeros((system.size, system.size))
+    new, rest = jax.lax.scan(add, (zeros, zeros), (times, weights))[0]
+    return without_seasons(system, (new, rest), VALUE_ONLY)
 
 
 class TimeAveraged(Method):
@@ -125,7 +126,7 @@ class Discretised(Truncation):
 def _frozen(model: Any, t: Array, rtol: Array, *, new_infections: Any) -> tuple[Array, Verdict]:
     prepared = prepare(model, new_infections, rtol)
     system = computed(prepared.system)
-    at = lambda t: without_seasons(system, *system.matrices(system.schedule.before_switch(t)), VALUE_ONLY)
+    at = lambda t: without_seasons(system, system.matrices(system.schedule.before_switch(t)), VALUE_ONLY)
     estimates = jax.vmap(at)(t.ravel())
     # One check for all times: the first value stands for them.
     failed = [jax.tree.map(lambda leaf, c=check: leaf[jnp.argmax(c.failed)], check) for check in estimates.checks]

@@ -20,8 +20,9 @@ from .stepping import Carried, Trial, carry
 _EIGENFUNCTION_INTERVALS = 128
 
 
-def without_seasons(system: Linearised, new: Array, rest: Array, request: Request) -> Estimate:
+def without_seasons(system: Linearised, matrices: tuple[Array, Array], request: Request) -> Estimate:
     """The ordinary next-generation matrix."""
+    new, rest = matrices
     if request.for_growth:
         value = abscissa_signed(new - rest) if system.signed else abscissa(new - rest)[0]
         return Estimate(value, 100 * epsilon() * jnp.max(jnp.abs(rest)), [])
@@ -77,7 +78,7 @@ class Floquet(Method):
     def _estimate(self, system: Linearised, demand: Demand, request: Request) -> Estimate:
         period = system.schedule.period
         if period is None:
-            return without_seasons(system, *system.matrices(system.schedule.origin()), request)
+            return without_seasons(system, system.matrices(system.schedule.origin()), request)
         task = Task(request, with_left=request.with_eigenfunction)
 
         def solve(inputs: tuple[Linearised, Demand]) -> tuple[Array, tuple[Root, Array]]:

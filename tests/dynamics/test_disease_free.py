@@ -111,3 +111,20 @@ def test_a_given_state_is_checked():
         jaxr0.r0(Stated(claimed=(1e4, 0)))
     with pytest.raises(ValueError, match="gives 'I' the size 1, but it is infected"):
         jaxr0.r0(Stated(claimed=(3e4, 1)))
+
+
+def test_hosts_that_follow_noisy_daily_weather_have_the_exact_mean():
+    days = np.arange(365.0)
+    births = 0.1 + 0.05 * np.cos(2 * np.pi * days / 365) + np.random.default_rng(0).uniform(0, 0.03, 365)
+
+    class Weathered(SIR):
+        period = 365.0
+
+        def flows(self, t, y):
+            return super().flows(t, y) | {
+                "birth": Flow(None, "S", jnp.interp(t, days, births, period=365) * y["S"]),
+                "crowding": Flow("S", None, 1e-5 * y["S"] ** 2),
+            }
+
+    # Over a cycle log S returns to its value, so the mean of S is the mean birth rate over the crowding.
+    assert jaxr0.r0(Weathered()) == near(2.5 * births.mean() / 1e-5 / 1e4, rel=1e-6)
