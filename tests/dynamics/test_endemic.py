@@ -43,7 +43,7 @@ class Waning(jaxr0.Model):
 class Strains(jaxr0.Model):
     """Two strains in each of two isolated towns. The second may scare people into a lifelong vaccine."""
 
-    beta: jnp.ndarray = ((0.4, 0.1), (0.3, 0.15))
+    beta: jnp.ndarray = jnp.array([[0.4, 0.1], [0.3, 0.15]])
     scare: float = 0.0
 
     compartments = ("S", "A", "B", "V")
@@ -63,7 +63,7 @@ class Strains(jaxr0.Model):
 
 
 class GammaImmunity(jaxr0.Model):
-    stay: jaxr0.Gamma = jaxr0.Gamma(300, 300 / 3**0.5)
+    stay: jaxr0.Gamma | jaxr0.Fixed = jaxr0.Gamma(300, 300 / 3**0.5)
 
     compartments = ("S", "I", "R")
     infected = ("I",)

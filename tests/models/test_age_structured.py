@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import brentq, newton
+from scipy.optimize import newton, root_scalar
 
 import jaxr0
 from jaxr0.models import AgeStructured
@@ -42,7 +42,7 @@ def test_the_leading_eigenvalue_solves_the_characteristic_equation_of_continuous
     mortality, recovery, hosts = 0.02, 15, 1000 * up_to_80(0.02)
     bites, per_force = 30 / hosts, lambda force: cases_per_force(force, mortality, recovery)
     vectors = lambda force: 120_000 / (1 + 26 / (bites * force * per_force(force)))
-    force = brentq(lambda force: bites * vectors(force) - force, 1e-6, 1)
+    force = root_scalar(lambda force: bites * vectors(force) - force, bracket=(1e-6, 1)).root
 
     def characteristic(z):
         by_age = lambda rate: 1000 * (up_to_80(mortality + rate) - up_to_80(mortality + recovery + z))
@@ -63,11 +63,15 @@ def test_a_simulation_keeps_its_hosts_and_settles_to_the_endemic_state():
     assert [state["I"][-1].sum(), state["i"][-1]] == near([CASES, VECTORS], rel=1e-4)
 
 
-def test_seasonal_vectors_and_own_rates_give_the_r0_of_ross_when_age_does_not_matter():
+def test_seasonal_vectors_and_own_rates_give_the_equations_of_ross_when_age_does_not_matter():
     # Nobody reaches the last age, so these hosts are Ross's: 1000 of them, infectious for a quarter of a year.
     ross = {"p0": 25_000, "epsilon": 0.6, "biting_rate": 40, "vector_death_rate": 50}
     model = AgeStructured(**ross, mortality=lambda age: 1, recovery=np.full(3, 3), age_classes=3)
-    assert jaxr0.r0(model) == near(49.382122592, rel=1e-6)
+    system = jaxr0.linearise(model)
+    for t, season in ((0.0, 1.6), (0.5, 0.4)):
+        assert system.F(t)[3] == near([500 * season] * 3 + [0], rel=1e-9)
+    assert system.V(0.0)[:3].sum(axis=0) == near([4, 4, 4, -20], rel=1e-9)
+    assert system.period == 1
 
 
 @pytest.mark.parametrize(
