@@ -27,7 +27,10 @@ def zero_tangent(leaf: Array) -> Any:
 
 def varied(tangents: Any) -> Mask:
     """Which leaves a derivative is being taken along."""
-    return tuple(not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0 for t in jax.tree.leaves(tangents))
+    return tuple(
+        not isinstance(t, SymbolicZero) and getattr(t, "dtype", None) != jax.dtypes.float0
+        for t in jax.tree.leaves(tangents)
+    )
 
 
 def chosen(tree: Any, mask: Mask) -> list[Array]:
