@@ -51,6 +51,7 @@ def fit(
     max_iterations: int | None = None,
     solver: Any = None,
     rtol: float = DEFAULT_RTOL,
+    max_steps: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Find the parameters that make the counts most likely.
@@ -72,6 +73,7 @@ def fit(
         max_iterations: for each start; by default 400, or 3000 with an `optimiser`.
         solver: a Diffrax solver, as for `simulate`.
         rtol: as for `simulate`.
+        max_steps: as for `simulate`; by default 100,000 and 200 for each count.
         progress: show a bar on standard error. By default, on a terminal if the work is slow.
 
     Returns:
@@ -79,7 +81,7 @@ def fit(
     """
     require_model(model, "fit")
     likelihood = NegativeBinomial() if likelihood is None else likelihood
-    _check_arguments(cases, likelihood, optimiser, starts=starts, max_iterations=max_iterations)
+    _check_arguments(cases, likelihood, optimiser, starts=starts, max_iterations=max_iterations, max_steps=max_steps)
     seen = cases.counts[~np.isnan(cases.counts)]
     likelihood._accept(seen)
     origin = origin_for(cases, origin)
@@ -87,9 +89,8 @@ def fit(
     space, axes = space_of(model, likelihood, free, seen)
     method = Solver().method if solver is None else solver
     # Few enough steps that a stiff corner of the search costs little.
-    objective = Objective(
-        model, likelihood, space, observation, as_float(cases.counts), method, 100_000 + 200 * len(cases)
-    )
+    max_steps = max_steps or 100_000 + 200 * len(cases)
+    objective = Objective(model, likelihood, space, observation, as_float(cases.counts), method, max_steps)
     budget = max_iterations or (400 if optimiser is None else 3000)
     searcher = Searcher(objective, Box(space.low, space.high), attainable(rtol, 1e-5), optimiser, budget)
 

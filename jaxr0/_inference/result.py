@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.names import ByName
 from .._data.cases import Cases
+from .._model.layout import unpack
 from .._model.model import Model
 from .descent import Descent
 from .likelihoods import Likelihood
@@ -49,8 +50,19 @@ class Fit:
         self.loss, self.converged = float(loss), searcher.has_converged(best)
         self.cases, self.origin = cases, origin
         self._searcher, self._ends, self._expected = searcher, ends, np.asarray(expected)
-        if not self.converged:
-            warnings.warn("The fit did not converge: raise max_iterations, or see summary().", stacklevel=3)
+        for doubt in self._doubts():
+            warnings.warn(doubt, stacklevel=3)
+
+    def _names(self, flags: Any) -> list[str]:
+        return [name for name, part in unpack(flags, self._searcher.objective.space.shapes).items() if part.any()]
+
+    def _doubts(self) -> list[str]:
+        doubts = [] if self.converged else ["The fit did not converge: raise max_iterations, or narrow the bounds."]
+        best, unit = self._ends[0].best, self._searcher.objective.unit(self.loss)
+        idle = np.diag(best.curvature) + np.abs(best.gradient) <= 1e-12 * unit
+        if names := self._names(idle):
+            doubts.append(f"Here the counts do not depend on {', '.join(names)}, so that estimate is arbitrary.")
+        return doubts
 
     def predict(self) -> np.ndarray:
         """The expected value of each count, missing ones included."""
@@ -63,6 +75,8 @@ class Fit:
         unit = float(self._searcher.objective.unit(self.loss))
         reached = sum(end.best.loss <= self._ends[0].best.loss + 0.1 * unit for end in self._ends)
         kind = "negative log-likelihood" if self.likelihood._is_density else "sum of errors"
+        u, box = self._ends[0].best.u, self._searcher.box
+        bounded = self._names((u <= box.low) | (u >= box.high))
         state = "converged" if self.converged else "NOT converged"
         return "\n".join(
             [
@@ -70,6 +84,8 @@ class Fit:
                 f"({type(self.likelihood).__name__})",
                 *rows,
                 f"Loss {self.loss:.8g} ({kind}), {state}; {reached} of {len(self._ends)} starts reached it.",
+                *([f"On a bound: {', '.join(bounded)}."] if bounded else []),
+                *self._doubts(),
             ]
         )
 

@@ -42,6 +42,12 @@ def test_it_finds_the_optimum_that_scipy_finds_and_skips_gaps(simulated):
 def test_an_optimum_on_a_bound_counts_as_converged(simulated):
     result = fit_sir(simulated, SIR(beta=0.3), free={"beta": (0.1, 0.45), "gamma": None})
     assert result.converged and result.estimates["beta"] == near(0.45, abs=1e-12)
+    assert "On a bound: beta." in result.summary()
+
+
+def test_a_parameter_that_the_counts_do_not_depend_on_is_named(simulated):
+    with pytest.warns(UserWarning, match="do not depend on beta, gamma, so that estimate is arbitrary"):
+        fit_sir(simulated, SIR(seed=0), starts=1)
 
 
 def test_it_backs_off_from_starts_that_cannot_be_solved(simulated):
