@@ -82,7 +82,7 @@ def _first_horizon(equations: Equations, year: float) -> Array:
     return as_float(year * (_YEARS_WATCHED if drifts else 0.5))
 
 
-def _wait(model: Model, start: Array, last_switch: Array, horizon: Array, rtol: Array, solver: Solver) -> tuple:
+def _wait(solver: Solver, model: Model, start: Array, last_switch: Array, horizon: Array, rtol: Array) -> tuple:
     """Double the horizon until the epidemic is over. Returns the last attempt, and how many came before."""
     # Jitted, so that finding the shape of its result does not trace it twice.
     attempt = jax.jit(lambda model, ts, rtol: _attempt(model, ts, rtol, solver))
@@ -123,7 +123,7 @@ def _settling_checks(layout: Layout, end: _Attempt, watched: Array) -> list[Chec
 
 
 @compiled
-def _final_size(model: Model, rtol: Array, method: Any, *, max_steps: int) -> tuple[ByName, Verdict]:
+def _final_size(model: Model, rtol: Array, *, method: Any, max_steps: int) -> tuple[ByName, Verdict]:
     equations, year = equations_of(model)[0], _YEAR[model.time_unit]
     layout, schedule = equations.layout, equations.schedule
     start = as_float(0) if equations.t0 is None else equations.t0
@@ -132,7 +132,7 @@ def _final_size(model: Model, rtol: Array, method: Any, *, max_steps: int) -> tu
         (jnp.max(jnp.append(schedule.switches, start)), _first_horizon(equations, year))
     )
     solver = Solver(method, max_steps, diffrax.ForwardMode())
-    end, doublings = in_both_modes(lambda inputs: _wait(*inputs, solver))((model, start, last_switch, horizon, rtol))
+    end, doublings = in_both_modes(lambda inputs: _wait(solver, *inputs))((model, start, last_switch, horizon, rtol))
 
     horizon *= 2.0 ** (doublings - any_failed(end.checks))
     watched = last_switch + jnp.maximum(horizon, _YEARS_WATCHED * year)
@@ -157,6 +157,6 @@ def final_size(model: Model, *, rtol: float = 1e-6, solver: Any = None, max_step
     """
     require_model(model, "final_size")
     method = Solver().method if solver is None else solver
-    state, verdict = _final_size(model, attainable(rtol), method, max_steps=max_steps)
+    state, verdict = _final_size(model, attainable(rtol), method=method, max_steps=max_steps)
     verdict.throw()
     return state

@@ -126,15 +126,17 @@ def _simulate(
         link.name: jax.vmap(jax.vmap(arrivals, (None, 0)), (None, 0))(link, by_flow[link.name]) for link in layout.links
     }
     inputs = Verdict(checks)
-    results = inputs.mask((ByName("compartment", unpack(states, layout.shapes_of())), ByName("flow", incidence)))
+    state, incidence = inputs.mask(
+        (ByName("compartment", unpack(states, layout.shapes_of())), ByName("flow", incidence))
+    )
     status = jnp.where(inputs.status == Status.OK, ends.status, inputs.status)
-    return Trajectory(ts, *results, status), inputs, Verdict(_run_checks(layout, ends, max_events, leaps))
+    return Trajectory(ts, state, incidence, status), inputs, Verdict(_run_checks(layout, ends, max_events, leaps))
 
 
 def _as_key(key: Any) -> Array:
     if isinstance(key, numbers.Integral):
         return jax.random.key(int(key))
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim:
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim:
         return key
     if isinstance(key, jax.Array | np.ndarray) and jnp.issubdtype(key.dtype, jnp.integer) and key.shape in ((), (2,)):
         return jax.random.wrap_key_data(jnp.asarray(key, jnp.uint32)) if key.ndim else jax.random.key(key)

@@ -30,13 +30,13 @@ class _Backward(Field):
 
     def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
         system, (shape, log_scale, doom) = self.system, _split(y)
-        pull, none = jax.vjp(lambda x: system.apply_flat(-t, x), shape)[1], jnp.zeros_like(shape)
-        births = pull((shape, none))[0][system.owners] if system.signed else pull((shape, none))[0]
+        by_births, by_rest = (jax.vjp(lambda x, k=k: system.apply_flat(-t, x)[k], shape)[1] for k in (0, 1))
+        births = by_births(shape)[0][system.owners] if system.signed else by_births(shape)[0]
         spared = Chances.certain(system.owners).shape - shape * jnp.exp(log_scale)
-        change = births * spared - pull((none, shape))[0] + self.trickle
+        change = births * spared - by_rest(shape)[0] + self.trickle
         norm = jnp.sum(shape**2)
         growth = jnp.sum(shape * change) / jnp.where(norm > 0, norm, 1)
-        dooming = none if system.signed else pull((none, 1 - doom))[0] - doom * births * jnp.exp(log_scale)
+        dooming = 0 * doom if system.signed else by_rest(1 - doom)[0] - doom * births * jnp.exp(log_scale)
         return jnp.concatenate([change - growth * shape, growth[None], dooming]), jnp.zeros(0)
 
 
@@ -68,7 +68,7 @@ class Lineages(eqx.Module):
     fastest: Array  # of the rates
     longest_step: Array
     skip: Array
-    method: Any
+    method: Any = eqx.field(static=True)
 
     def back(self, later: Chances, ts: Array, tolerance: Array, forward_only: bool = False) -> tuple[Chances, list]:
         """From `later` at `ts[0]`, the chances at the earlier times `ts[1:]`."""
@@ -80,7 +80,7 @@ class Lineages(eqx.Module):
             # The error control does not see derivatives, so steps at the edge of stability would ruin them.
             step = jnp.minimum(step, 3 / self.fastest)
         problem = Problem(
-            _Watched(system, trickle, self.fastest),
+            _Backward(system, trickle) if system.signed else _Watched(system, trickle, self.fastest),
             jnp.hstack(later),
             -ts,
             Schedule(schedule.period, -schedule.recurring, schedule.intervals, -schedule.switches),
@@ -116,7 +116,7 @@ class Period(Recurrence):
         return self.lineages.system.owners
 
     def __call__(self, later: Chances, tolerance: Array, forward_only: bool) -> tuple[Chances, list[Check]]:
-        ts = self.end - as_float([0, 1]) * self.lineages.system.schedule.period
+        ts = jnp.stack([self.end, self.end - as_float(self.lineages.system.schedule.period)])
         earlier, checks = self.lineages.back(later, ts, tolerance, forward_only)
         return jax.tree.map(lambda times: times[0], earlier), checks
 

@@ -24,26 +24,34 @@ from .switches import settled_from, switch_checks, times_across, times_from
 
 class _Rates(NamedTuple):
     fastest: Array
+    ceiling: Array  # for each state, a chance that is likely above the true one
     checks: list[Check]
 
 
 def _look_at_rates(system: Linearised) -> _Rates:
     system = computed(jax.lax.stop_gradient(system))
 
-    def look(t: Array) -> tuple[Array, Array]:
+    def look(t: Array) -> tuple[Array, Array, Array, Array]:
         births, rest = system.matrices(t)
-        leaving = 1.5 * rough_radius(lambda x: rest @ x, irregular(system.size))
-        deaths = jnp.sum(rest, axis=0) + epsilon() ** 0.6 * jnp.abs(jnp.diag(rest))
-        return leaving + jnp.max(jnp.sum(births[: system.physical], axis=0)), deaths
+        leaving = rough_radius(lambda x: rest @ x, irregular(system.size))
+        births, rest = system.with_exponential_stays(births), system.with_exponential_stays(rest)
+        return births, jnp.diag(rest), jnp.sum(rest, axis=0), leaving
 
-    speeds, deaths = jax.lax.map(look, times_across(system.schedule))
+    births, exits, deaths, leaving = jax.lax.map(look, times_across(system.schedule))
+    # To have descendants, one must give birth or move on before dying. Where that is rare, as for a
+    # host among few vectors, the equations are far less stiff than they are at a chance of 1.
+    escapes = jnp.nan_to_num((jnp.sum(births, axis=1) + exits - deaths) / exits, nan=1)
+    ceiling = jnp.clip(2 * jnp.max(escapes, axis=0), 1e-4, 1)
+    fastest = jnp.max(1.5 * leaving + jnp.max(ceiling @ births, axis=1))
+    deaths += epsilon() ** 0.6 * jnp.abs(exits)
     message = (
         "Column $0 of V sums to $1, so V creates individuals. For the risk of an outbreak, F must hold every "
         "birth, counted by R0 or not, and V only moves and deaths."
     )
     column = jnp.argmax(jnp.any(deaths < 0, axis=0))
     creates = Check(deaths < 0, Status.NEGATIVE_RATE, message, column, first_where(deaths < 0, deaths))
-    return _Rates(jnp.max(speeds), [] if isinstance(system, FromFlows) else [creates])
+    ceiling = jnp.pad(ceiling, (0, system.size - system.physical))
+    return _Rates(fastest, ceiling, [] if isinstance(system, FromFlows) else [creates])
 
 
 def _standstill_checks(system: Linearised, lasting: Chances, failed: Array) -> list[Check]:
@@ -65,7 +73,7 @@ def _at_times(lineages: Lineages, later: Chances, end: Array, ts: Array, toleran
     return jax.tree.map(lambda values: values[jnp.argsort(order)], chances), checks
 
 
-def _for_ever(lineages: Lineages, ts: Array, rtol: Array) -> tuple[Chances, list[Check]]:
+def _for_ever(lineages: Lineages, ceiling: Array, ts: Array, rtol: Array) -> tuple[Chances, list[Check]]:
     system, schedule = lineages.system, lineages.system.schedule
     # A delay's moments cancel one another, at the cost of some digits.
     rounding, start = as_float(epsilon() * (1e3 if system.signed else 4)), settled_from(schedule)
@@ -80,12 +88,12 @@ def _for_ever(lineages: Lineages, ts: Array, rtol: Array) -> tuple[Chances, list
         ts = ts - schedule.period * (jnp.maximum(cycles, 0) if schedule.switches.size else cycles)
         turnover = jax.lax.stop_gradient(lineages.fastest * schedule.period)
         recurrence = Period(rounding * (4 + turnover), 10 * rounding, lineages, end)
-        lasting, tolerance, checks = lasting_chances(recurrence, rtol, lineages.skip, system.owner)
+        lasting, tolerance, checks = lasting_chances(recurrence, rtol, lineages.skip, system.owner, ceiling)
     checks = _standstill_checks(system, lasting, any_failed(checks) & (schedule.period is None)) + checks
     if schedule.period is None and not schedule.switches.size:
         return jax.vmap(lambda _: lasting)(ts), checks
     skipping = Lineages(system, lineages.fastest, lineages.longest_step, any_failed(checks), lineages.method)
-    chances, on_the_way = _at_times(skipping, lasting, end, ts, jnp.minimum(tolerance, 1e-3 * rtol))
+    chances, on_the_way = _at_times(skipping, lasting, end, ts, jnp.minimum(tolerance, rtol / 50))
     return chances, checks + on_the_way
 
 
@@ -97,14 +105,14 @@ def continuous_chances(
     # Near the threshold an error in the disease-free state is much amplified.
     prepared = prepare(model, births, jnp.maximum(rtol / 100, epsilon() ** 0.65), detail)
     system, schedule = prepared.system, prepared.system.schedule
-    fastest, checks = _look_at_rates(system)
+    fastest, ceiling, checks = _look_at_rates(system)
     checks = prepared.checks + survey(prepared)[0] + checks
     checks += switch_checks(system, until, skip | any_failed(checks))
     span = jnp.abs((settled_from(schedule) if until is None else until) - jnp.min(ts))
     span, skip = jnp.where(span > 0, span, 1), skip | any_failed(checks)
     lineages = Lineages(system, fastest, longest_step(schedule, span, prepared.sharp), skip, method)
     if until is None:
-        chances, found = _for_ever(lineages, ts, rtol)
+        chances, found = _for_ever(lineages, ceiling, ts, rtol)
     else:
         tolerance = jnp.maximum(1e-4 * rtol, 40 * epsilon())
         chances, found = _at_times(lineages, Chances.certain(system.owners), until, ts, tolerance)

@@ -47,7 +47,10 @@ class _Year(Recurrence):
         return Chances(shape / largest, later.log_scale + jnp.log(largest), barren * (death + later.doom @ survival))
 
     def by_season(self, at_end: Chances) -> Chances:
-        step = lambda later, season: (self.step_back(later, season),) * 2
+        def step(later: Chances, season: Array) -> tuple[Chances, Chances]:
+            now = self.step_back(later, season)
+            return now, now
+
         return jax.lax.scan(step, at_end, jnp.arange(len(self.survival), dtype=jnp.int32), reverse=True)[1]
 
     def __call__(self, later: Chances, tolerance: Array, forward_only: bool) -> tuple[Chances, list[Check]]:

@@ -17,7 +17,7 @@ from .._core.names import require_known
 from .._core.runtime import as_float, attainable
 from .._dynamics.integrate import Solver
 from .._model.equations import require_model
-from .._model.layout import layout_of, pack
+from .._model.layout import as_names, layout_of, pack
 from .._model.linear_system import LinearSystem
 from .._model.matrix_model import MatrixModel
 from .._model.model import Model
@@ -27,7 +27,7 @@ from .linearised import FromFlows, counted_flows
 from .reproduction import DEFAULT_RTOL
 
 Branching = Model | LinearSystem | MatrixModel
-_DELAY_TOLERANCE = 1e-4
+_DELAY_RTOL = 1e-4
 _DETAILS = (1.0, 0.75)
 
 
@@ -39,19 +39,28 @@ def log_extinction(survival: Array, extinction: Array) -> Array:
     return jnp.where(rare, by_survival, by_extinction)
 
 
-def _counts(model: Branching, introduced: Any) -> Array:
-    if not isinstance(introduced, Mapping):
-        return jnp.atleast_1d(introduced)
+def _by_compartment(model: Any, introduced: Mapping[str, Any]) -> dict[str, Array]:
+    """With every infected compartment listed, so that a change of compartment does not recompile."""
     if not isinstance(model, Model):
         raise TypeError(f"A {type(model).__name__} has no names, so introduced must be a list with a number per type.")
-    layout = layout_of(model)
-    for name, count in introduced.items():
-        require_known(name, layout.infected, "infected compartment", "introduced")
-        if count.shape != layout.shape(name):
-            raise ValueError(
-                f"introduced[{name!r}] must have its compartment's shape, {layout.shape(name)}; got {count.shape}."
-            )
-    return pack(introduced.get(name, jnp.zeros(layout.shape(name))) for name in layout.infected)
+    infected = as_names(getattr(model, "infected", ()))
+    for name in introduced:
+        require_known(name, infected, "infected compartment", "introduced")
+    return {name: _numbers("introduced", introduced.get(name, 0)) for name in infected}
+
+
+def _counts(model: Branching, introduced: Any) -> tuple[Array, list[Check]]:
+    if not (isinstance(introduced, Mapping) and isinstance(model, Model)):
+        return jnp.atleast_1d(as_float(introduced)), []
+    layout, checks = layout_of(model), []
+    for name, shape in layout.shapes_of(layout.infected).items():
+        count = introduced[name]
+        if count.shape != shape:
+            message = f"introduced[{name!r}] must have the shape of its compartment, {shape}; got {count.shape}."
+            if count.ndim:
+                raise ValueError(message)
+            checks.append(Check(count != 0, Status.INVALID_PARAMETER, message))
+    return pack(jnp.broadcast_to(introduced[name], layout.shape(name)) for name in layout.infected), checks
 
 
 def _input_checks(ts: Array, until: Array | None, counts: Array) -> list[Check]:
@@ -76,30 +85,33 @@ def _all_die_out(survival: Array, extinction: Array, counts: Array) -> Array:
     return jnp.where(jnp.any(impossible & (counts > 0), axis=1), -jnp.inf, jnp.where(impossible, 0, logs) @ counts)
 
 
+def _delay_check(owner: str, ts: Array, risks: Array, rtol: Array) -> Check:
+    error = jnp.abs(risks[0] - risks[1]) / jnp.maximum(risks[0], rtol**2)
+    message = (
+        f"At t = $0 the delays of {owner} leave the risk with a relative error of $1: a narrow stay blurs sudden "
+        "changes, such as `until` or a jump in a rate. Pass a larger rtol, or use a wider law."
+    )
+    return Check(~(error <= rtol), Status.UNRESOLVED_DELAY, message, ts[jnp.argmax(error)], jnp.max(error))
+
+
 @compiled
-def _risk(model: Branching, t: Array, introduced: Any, until: Array | None, rtol: Array, method: Any) -> tuple:
-    ts, counts = t.ravel(), _counts(model, introduced)
-    checks = _input_checks(ts, until, counts)
+def _risk(model: Branching, t: Array, introduced: Any, until: Array | None, rtol: Array, *, method: Any) -> tuple:
+    ts, (counts, checks) = t.ravel(), _counts(model, introduced)
+    checks += _input_checks(ts, until, counts)
     skip = any_failed(checks)
 
     def solve(rtol: Array, detail: Array) -> tuple[Array, list[Check]]:
         if isinstance(model, MatrixModel):
-            *chances, found = discrete_chances(model, ts, until, skip)
+            survival, extinction, found = discrete_chances(model, ts, until, skip)
         else:
-            *chances, found = continuous_chances(model, ts, until, skip, rtol, method, detail)
-        return _all_die_out(*chances, counts), found
+            survival, extinction, found = continuous_chances(model, ts, until, skip, rtol, method, detail)
+        return _all_die_out(survival, extinction, counts), found
 
     if isinstance(model, Model) and layout_of(model).delays:
         # A second solve, with fewer moments of the ages, shows the error of keeping only some.
-        allowed = jnp.maximum(rtol, _DELAY_TOLERANCE)
-        both = jax.lax.map(lambda detail: solve(jnp.maximum(rtol, allowed / 10), detail), as_float(_DETAILS))
-        (logs, found), gap = jax.tree.map(lambda pair: pair[0], both), jnp.abs(jnp.diff(jnp.exp(both[0]), axis=0)[0])
-        message = (
-            f"At t = $0 the delays of {type(model).__name__} leave the risk uncertain by $1. A Fixed stay blurs "
-            "sudden changes, such as `until` or a jump in a rate. Raise rtol to that size, or use a Gamma stay."
-        )
-        worst = jnp.argmax(gap)
-        found.append(Check(~(gap <= allowed), Status.UNRESOLVED_DELAY, message, ts[worst], gap[worst]))
+        both = jax.lax.map(lambda detail: solve(as_float(_DELAY_RTOL), detail), as_float(_DETAILS))
+        logs, found = jax.tree.map(lambda pair: pair[0], both)
+        found.append(_delay_check(type(model).__name__, ts, -jnp.expm1(both[0]), jnp.maximum(rtol, _DELAY_RTOL)))
     else:
         logs, found = solve(rtol, as_float(1))
     verdict, logs = Verdict(checks + found), logs.reshape(t.shape)
@@ -126,16 +138,14 @@ def _both(verb: str, model: Any, t: Any, introduced: Any, until: Any, rtol: floa
         _refuse_partial_linearisation(model)
     elif not isinstance(model, MatrixModel):
         require_model(model, verb, "a jaxr0.Model, a LinearSystem or a MatrixModel")
-    if isinstance(introduced, Mapping):
-        introduced = {name: _numbers("introduced", count) for name, count in introduced.items()}
-    else:
-        introduced = _numbers("introduced", introduced)
+    named = isinstance(introduced, Mapping)
+    introduced = _by_compartment(model, introduced) if named else _numbers("introduced", introduced)
     for_ever = until is None or (isinstance(until, numbers.Real) and until == math.inf)
     t, until = _numbers("t", t), None if for_ever else _numbers("until", until)
     if not t.size or (until is not None and until.ndim):
         raise ValueError("t must hold one or more times, and until just one. For several dates, use jax.vmap.")
     outbreak, extinction, verdict = _risk(
-        model, t, introduced, until, rtol, Solver().method if solver is None else solver
+        model, t, introduced, until, rtol, method=Solver().method if solver is None else solver
     )
     verdict.throw()
     return outbreak, extinction
@@ -163,7 +173,8 @@ def outbreak_probability(
         introduced: the cases by compartment, like `{"E": 1}`, or a list with a number per type.
         until: ask whether anyone is infected at this time. None means for ever.
         rtol: the relative error allowed. Where R0 is within 1e-6 of 1, rounding leaves an
-            absolute error of about 1e-12 instead. With a `Delay` it is absolute, and at least 1e-4.
+            absolute error of about 1e-12 instead. With a `Delay` it is at least 1e-4, and
+            applies to an outbreak probability above rtol².
         solver: an adaptive Diffrax solver; `Kvaerno5()` for very stiff models.
     """
     return _both("outbreak_probability", model, t, introduced, until, attainable(rtol), solver)[0]

@@ -84,6 +84,7 @@ def _from_shape(shape: Array, log_scale: Array, owners: np.ndarray) -> Chances:
 class _Search(NamedTuple):
     chances: Chances
     tolerance: Array
+    from_above: Array  # the search is known to have started above the fixed point
     settled: Array
     passes: Array
     checks: list[Check]
@@ -108,28 +109,34 @@ def _newton_pass(recurrence: Recurrence, now: _Search, rtol: Array) -> _Search:
     elasticities = jnp.where(present[:, None], response / unit[:, None], 0)
     amplification = _amplification(elasticities * shrinkage, owners)
     guess = amplification @ (after - elasticities @ before)
-    noise, condition = _ERROR_PER_TOLERANCE * now.tolerance, jnp.max(jnp.sum(jnp.abs(amplification), axis=1))
-    doubt = _sizes(jnp.abs(amplification) @ ((noise * _sizes(guess, owners) + recurrence.rounding) * present), owners)
+    noise, condition = _ERROR_PER_TOLERANCE * now.tolerance, jnp.maximum(jnp.max(jnp.abs(amplification @ after)), 1)
+    doubt = _sizes(amplification @ (after * (noise * _sizes(guess, owners) + recurrence.rounding)), owners)
     kin = as_float(owners[:, None] == owners)
-    alive = present & (kin @ (guess * after) > 4 * doubt * (kin @ after**2))
+    share, doubtful_share = kin @ (guess * after), doubt * (kin @ after**2)
+    alive = present & (share > 4 * doubtful_share)
+    # Only from far below the fixed point does Newton's method go negative.
+    start_again = ~now.from_above & jnp.any(share < -doubtful_share)
     guess = jnp.where(alive, guess, 0)
 
     change = guess * shrinkage - before
     move = jnp.where(alive == (size > 0), jnp.abs(change), 1)
     # The error left after a Newton step is about the square of the step.
-    still = jnp.all(move <= jnp.maximum(jnp.sqrt(rtol) / 100, alive * doubt))
-    wanted = jnp.maximum(1e-3 * rtol / condition, recurrence.finest)
+    still = jnp.all(move <= jnp.maximum(jnp.sqrt(rtol) / 10, alive * doubt))
+    wanted = jnp.maximum(rtol / (2 * _ERROR_PER_TOLERANCE * condition), recurrence.finest)
     tolerance = jnp.maximum(wanted, _LOOSEST * jnp.minimum(jnp.max(move), 1) ** 3 / condition)
     # Near the threshold, loose steps could take a lineage that lasts for one that does not.
-    trusted = (condition * noise < 0.01) | (now.tolerance <= 2 * recurrence.finest)
+    trusted = ~start_again & ((condition * noise < 0.01) | (now.tolerance <= 2 * recurrence.finest))
 
     largest = jnp.max(jnp.abs(guess) * unit)
     largest = jnp.where(largest > 0, largest, 1)
     log_scale = jnp.where(jnp.any(alive), earlier.log_scale + jnp.log(largest), 0)
     improved = Chances(guess * unit / largest, log_scale, earlier.doom + doom_response @ change)
     return _Search(
-        select(trusted, improved, now.chances),
-        jnp.where(recurrence.finest > 0, jnp.where(trusted, tolerance, jnp.fmin(tolerance, now.tolerance / 100)), 0),
+        select(trusted, improved, select(start_again, Chances.certain(owners), now.chances)),
+        jnp.where(
+            recurrence.finest > 0, jnp.where(trusted, tolerance, jnp.fmax(now.tolerance / 100, recurrence.finest)), 0
+        ),
+        now.from_above | start_again,
         trusted & (~jnp.any(alive) | (still & (now.tolerance <= 2 * wanted))) & jnp.all(jnp.isfinite(earlier.shape)),
         now.passes + 1,
         checks,
@@ -163,11 +170,18 @@ def _attach_rule(primals: tuple, tangents: tuple) -> tuple[Chances, Chances]:
 _attach.defjvp(_attach_rule, symbolic_zeros=True)
 
 
-def lasting_chances(recurrence: Recurrence, rtol: Array, skip: Array, owner: str) -> tuple[Chances, Array, list[Check]]:
-    """The fixed point, the tolerance that its steps needed, and what may have gone wrong."""
+def lasting_chances(
+    recurrence: Recurrence, rtol: Array, skip: Array, owner: str, guess: Array | None = None
+) -> tuple[Chances, Array, list[Check]]:
+    """The fixed point, the tolerance that its steps needed, and what may have gone wrong.
+
+    A `guess` that is likely above the fixed point takes the place of 1 as the start.
+    """
     frozen, rtol = jax.lax.stop_gradient((recurrence, as_float(rtol)))
     tolerance = jnp.where(frozen.finest > 0, jnp.maximum(_LOOSEST, frozen.finest), 0)
-    start = _Search(Chances.certain(recurrence.owners), tolerance, jnp.asarray(False), jnp.int32(0), [])
+    first = Chances.certain(recurrence.owners)
+    first = first if guess is None else first._replace(shape=guess)
+    start = _Search(first, tolerance, jnp.asarray(guess is None), jnp.asarray(False), jnp.int32(0), [])
     # Jitted, so that finding the shape of its checks does not trace it twice.
     improve = jax.jit(_newton_pass)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(improve, frozen, start, rtol).checks)

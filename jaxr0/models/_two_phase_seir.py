@@ -29,7 +29,7 @@ def _provided(condition: ArrayLike, message: str) -> Array:
 
 
 @jax.jit
-def _yet_to_be_removed(infected: ArrayLike, susceptible: ArrayLike, pressure: ArrayLike) -> Array:
+def _yet_to_be_removed(infected: Array, susceptible: Array, pressure: Array) -> Array:
     """The largest x = infected + susceptible (1 - exp(-pressure x)). Newton's method falls to it from above."""
     excess = lambda x: x - infected + susceptible * jnp.expm1(-pressure * x)
 
@@ -164,12 +164,12 @@ class TwoPhaseSEIR(Model):
             raise TypeError(f"stay must be a jaxr0.Gamma, Fixed or Stay; got {stay!r}.")
         longest, rate = jnp.asarray(stay.longest()), rate[..., None]
 
-        def transform(points: int) -> Array:
-            nodes, weights = np.polynomial.legendre.leggauss(points)
+        @jax.jit
+        def transform(nodes: Array, weights: Array) -> Array:
             ages = longest * (1 + nodes) / 2
             ended = 1 - jax.vmap(stay.survival)(ages)
             return (rate * jnp.exp(-rate * ages) * ended) @ weights * longest / 2 + jnp.exp(-rate[..., 0] * longest)
 
-        coarse, fine = transform(256), transform(512)
+        coarse, fine = (transform(*np.polynomial.legendre.leggauss(points)) for points in (128, 256))
         sound = (jnp.abs(coarse / fine - 1) < 1e-6) & (stay.survival(longest) <= 1e-6)
         return _provided(sound, "The survival curve must be smooth, and below 1e-6 at longest().") / fine
