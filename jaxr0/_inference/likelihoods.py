@@ -52,8 +52,13 @@ class Likelihood(Parameterised):
         return observed if reporting is None else reporting * observed
 
 
+def least_mean() -> float:
+    """Added to a mean before its logarithm is taken. Its square is still a number, as a second derivative needs."""
+    return smallest() ** 0.5
+
+
 def _log(mean: Array) -> Array:
-    return jnp.log(mean + smallest())
+    return jnp.log(mean + least_mean())
 
 
 def _spread(counts: np.ndarray) -> Nuisance:

@@ -15,7 +15,7 @@ from .._dynamics.integrate import Solver
 from .._model.layout import unpack
 from .._model.model import Model
 from .._model.parameters import with_values
-from .likelihoods import Likelihood
+from .likelihoods import Likelihood, least_mean
 from .observation import Observation
 from .space import Space
 
@@ -83,7 +83,7 @@ class Objective(eqx.Module):
         mean, jacobian = mean_at(u), jax.jacfwd(mean_at)(u)
         # Along the link, a step d moves the mean to mean * exp(d), or to mean + d.
         if self.likelihood._log_link:
-            jacobian, moved = jacobian / (mean + smallest())[:, None], lambda d: mean * jnp.exp(d)
+            jacobian, moved = jacobian / (mean + least_mean())[:, None], lambda d: mean * jnp.exp(d)
         else:
             moved = lambda d: mean + d
         total = lambda d, v: jnp.sum(self.losses(v, moved(d), accuracy.smoothing))
