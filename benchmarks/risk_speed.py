@@ -31,8 +31,10 @@ def scipy_measles(transmission: float, months: np.ndarray, rtol: float = 1e-8, s
 def compare(label: str, transmission: float, months: np.ndarray) -> None:
     model = jaxr0.models.Measles(transmission_rate=transmission)
     truth = scipy_measles(transmission, months, rtol=1e-12, settled=1e-9)
-    peer, theirs = best_of(3, lambda: scipy_measles(transmission, months))
-    seconds, ours = best_of(50, lambda: jaxr0.outbreak_probability(model, months, {"E": 1}))
+    # In turns, so that a busy spell on the machine falls on both.
+    risk = lambda: jaxr0.outbreak_probability(model, months, {"E": 1})
+    turns = [(timed(lambda: scipy_measles(transmission, months)), best_of(20, risk)) for _ in range(8)]
+    (peer, theirs), (seconds, ours) = (min(runs, key=lambda run: run[0]) for runs in zip(*turns, strict=True))
     errors = [np.max(np.abs(np.asarray(values) / truth - 1)) for values in (theirs, ours)]
     print(
         f"{label}, {months.size:3} dates  SciPy {peer * 1e3:6.0f} ms, error {errors[0]:.0e}  "

@@ -118,10 +118,12 @@ def _risk(model: Branching, t: Array, introduced: Any, until: Array | None, rtol
     return *verdict.mask((0 - jnp.expm1(logs), jnp.exp(logs))), verdict
 
 
-def _numbers(name: str, values: Any) -> Array:
-    if not is_traced(values) and np.asarray(values).dtype.kind not in "iuf":
+def _numbers(name: str, values: Any) -> Any:
+    if is_traced(values):
+        return as_float(values)
+    if np.asarray(values).dtype.kind not in "iuf":
         raise TypeError(f"{name} must be numbers{'' if name == 'introduced' else ', in model time'}; got {values!r}.")
-    return as_float(values)
+    return np.asarray(values, float)  # making JAX arrays one by one would slow a warm call
 
 
 def _refuse_partial_linearisation(model: LinearSystem) -> None:
