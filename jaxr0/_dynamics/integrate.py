@@ -185,7 +185,8 @@ def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -
 
 def _margin(problem: Problem) -> Array:
     period = 0 if problem.schedule.period is None else problem.schedule.period
-    return nudge(jnp.maximum(jnp.maximum(jnp.abs(problem.ts[0]), jnp.abs(problem.ts[-1])), period))
+    scale = jnp.maximum(jnp.maximum(jnp.abs(problem.ts[0]), jnp.abs(problem.ts[-1])), period)
+    return nudge(jnp.where(scale > 0, scale, 1))
 
 
 def _solve(problem: Problem, solver: Solver) -> Path:

@@ -123,7 +123,7 @@ class _Epidemic(Field):
         return y, tallies
 
 
-def _time_checks(owner: str, ts: Array, t0: Array | None) -> list[Check]:
+def time_checks(owner: str, ts: Array, t0: Array | None) -> list[Check]:
     bad = ~jnp.isfinite(ts) | (jnp.diff(ts, prepend=ts[:1]) < 0)
     message = "ts must be finite and in increasing order; $0 is not."
     checks = [Check(bad, Status.INVALID_TIMES, message, first_where(bad, ts))]
@@ -186,7 +186,7 @@ def solve(
     """States, the incidence of `flows` (all by default), and what may have gone wrong."""
     equations, checks = equations_of(model, simulating=True)
     layout, schedule = equations.layout, equations.schedule
-    checks += _time_checks(layout.owner, ts, equations.t0)
+    checks += time_checks(layout.owner, ts, equations.t0)
     times = ts if equations.t0 is None else jnp.hstack([equations.t0, ts])
     span = jax.lax.stop_gradient(times[-1] - times[0])
     if look_for_jumps:

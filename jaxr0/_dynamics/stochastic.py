@@ -23,7 +23,7 @@ from .._model.layout import Layout, arrivals, layout_of, pack, unpack
 from .._model.model import Model
 from .events import Process, Progress, margin_for, rate_shape
 from .integrate import longest_step
-from .simulate import Trajectory, _time_checks, as_times
+from .simulate import Trajectory, as_times, time_checks
 
 _ROUNDING = 1e-3  # the share by which an initial size may change to become whole
 
@@ -109,7 +109,7 @@ def _simulate(
     model, ts = _without_derivative((model, ts))
     equations, checks = equations_of(model)
     layout, (y0, whole) = equations.layout, _whole_state(equations)
-    checks += _time_checks(layout.owner, ts, equations.t0) + whole
+    checks += time_checks(layout.owner, ts, equations.t0) + whole
     times = jnp.hstack([ts[0] if equations.t0 is None else equations.t0, ts])
     end = jnp.where(any_failed(checks), times[0], times[-1])
     checks += find_irregularities(equations.rates_with_everyone, equations.schedule, times[0], end, layout.owner).checks

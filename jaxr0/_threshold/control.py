@@ -21,7 +21,7 @@ from .crossing import Crossing, advance, begin
 from .floquet import Floquet
 from .linearised import require_linearisable
 from .method import Method
-from .reproduction import DEFAULT_RTOL, _solve
+from .reproduction import DEFAULT_RTOL, solve_threshold
 
 _FLOQUET = Floquet()
 
@@ -46,7 +46,7 @@ class _Inputs(NamedTuple):
 def _excess(question: _Question, inputs: _Inputs, value: Array) -> tuple[Array, Verdict]:
     """R0 / target - 1, with the parameter at `value`."""
     model = with_values(inputs.model, {question.name: value})
-    r0, verdict = _solve("r0", model, inputs.method, question.new_infections, question.rtol)
+    r0, verdict = solve_threshold("r0", model, inputs.method, question.new_infections, question.rtol)
     return r0 / inputs.target - 1, verdict
 
 

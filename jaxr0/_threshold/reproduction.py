@@ -124,7 +124,7 @@ def _threshold(
     return R0Solution(value, error, verdict.status, estimate.times, eigenfunction, answer.counted.names), verdict
 
 
-def _solve(verb: str, model: Any, method: Any, new_infections: Any, rtol: float) -> tuple[Any, Verdict]:
+def solve_threshold(verb: str, model: Any, method: Any, new_infections: Any, rtol: float) -> tuple[Any, Verdict]:
     if not isinstance(model, Renewal | MatrixModel):
         new_infections = require_linearisable(model, new_infections, verb)
     elif new_infections is not None:
@@ -165,7 +165,7 @@ def r0(
         rtol: the relative error allowed; with a `Delay`, never below 1e-5. The other methods are
             truncated where you say, and `solve_r0` estimates what that costs.
     """
-    value, verdict = _solve("r0", model, method, new_infections, attainable(rtol))
+    value, verdict = solve_threshold("r0", model, method, new_infections, attainable(rtol))
     verdict.throw()
     return value
 
@@ -182,7 +182,7 @@ def solve_r0(
 
     With `throw=False` a plain call, too, reports a failure in `status` and does not raise.
     """
-    solution, verdict = _solve("solve_r0", model, method, new_infections, attainable(rtol))
+    solution, verdict = solve_threshold("solve_r0", model, method, new_infections, attainable(rtol))
     if throw:
         verdict.throw()
     return solution
@@ -194,6 +194,6 @@ def growth_rate(model: Model | LinearSystem | Renewal | MatrixModel, *, rtol: fl
     It has the sign of R0 - 1, and is right even where the monodromy matrix would overflow.
     Near zero, the error allowed is `rtol * 0.01 / period`.
     """
-    value, verdict = _solve("growth_rate", model, _FLOQUET, None, attainable(rtol))
+    value, verdict = solve_threshold("growth_rate", model, _FLOQUET, None, attainable(rtol))
     verdict.throw()
     return value

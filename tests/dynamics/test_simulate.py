@@ -83,6 +83,10 @@ def test_the_derivative_by_the_seed_is_right_when_nobody_is_infected():
     assert slope == near(np.exp(-90), rel=1e-4, abs=0)
 
 
+def test_no_time_passing_leaves_the_initial_state():
+    assert jaxr0.simulate(SIR(), [0, 0]).state["I"].tolist() == [10, 10]
+
+
 def test_migration_moves_people_from_column_to_row():
     class OneWay(Patches):
         def flows(self, t, y):
