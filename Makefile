@@ -16,6 +16,9 @@ test: $(VENV)/.installed-dev
 
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.r0_speed
+	$(BIN)/python -m benchmarks.groups
+	$(BIN)/python -m benchmarks.risk_speed
+	$(BIN)/python -m benchmarks.random_models
 
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxr0 needs Python 3.11 or newer: set PYTHON=")'

@@ -68,7 +68,8 @@ class Truncation(Method):
             return mean
         value_at = lambda halved: jnp.where(mean.value == 0, mean.value, self._value(system, mean.value, halved))
         value = value_at(False)
-        return Estimate(value, jnp.abs(value - value_at(True)) if request.with_eigenfunction else value, mean.checks)
+        error = jnp.abs(value - value_at(True)) if request.with_eigenfunction else as_float(jnp.nan)
+        return Estimate(value, error, mean.checks)
 
 
 class Fourier(Truncation):
@@ -85,7 +86,10 @@ class Fourier(Truncation):
 
     def _value(self, system: Linearised, mean_r0: Array, halved: bool) -> Array:
         new, rest, derivative = truncated(system, self.modes // 2 if halved else self.modes)
-        return any_radius(jnp.linalg.solve(derivative + rest, new))
+        # Cases are born only into physical states, so the operator on those has the whole spectrum.
+        modes = len(new) // system.size
+        births = new.reshape(modes, system.size, -1)[:, : system.physical].reshape(-1, len(new))
+        return any_radius(births @ jnp.linalg.solve(derivative + rest, jnp.kron(jnp.eye(modes), system.entry)))
 
 
 class Discretised(Truncation):

@@ -11,7 +11,7 @@ from jax import Array
 from .._core.checks import Check, Status, Verdict, any_failed
 from .._core.compiling import compiled, runs_at_once
 from .._core.names import ByName
-from .._core.runtime import attainable, epsilon
+from .._core.runtime import attainable
 from .._model.layout import layout_of
 from .._model.linear_system import LinearSystem
 from .._model.matrix_model import MatrixModel
@@ -87,6 +87,7 @@ def _with_delays(model: Model, method: Method, rtol: Array, new_infections: Any,
     answer, (value, rougher) = jax.tree.map(lambda leaf: leaf[0], both), jax.lax.stop_gradient(both.estimate.value)
     floor = 0 if not request.for_growth or model.period is None else 0.01 / model.period
     gap, allowed = jnp.abs(value - rougher), jnp.maximum(rtol, _DELAY_RTOL) * jnp.maximum(jnp.abs(value), floor)
+    allowed += 2 * answer.estimate.error if request.for_growth else 0  # a growth rate may be all but zero
     message = (
         f"The delays of {type(model).__name__} are resolved only to a relative error of $0: a narrow stay is long "
         "beside the changes in the rates. Pass a larger rtol, or use a wider law."
@@ -96,7 +97,7 @@ def _with_delays(model: Model, method: Method, rtol: Array, new_infections: Any,
         eqx.tree_at(lambda check: check.failed, first, jnp.any(pair.failed))
         for first, pair in zip(answer.estimate.checks, both.estimate.checks, strict=True)
     ]
-    checks.append(Check(gap > allowed + 1e3 * epsilon(), Status.UNRESOLVED_DELAY, message, gap / jnp.abs(value)))
+    checks.append(Check(gap > allowed, Status.UNRESOLVED_DELAY, message, gap / jnp.abs(value)))
     return answer._replace(estimate=answer.estimate._replace(checks=checks, error=answer.estimate.error + gap))
 
 

@@ -72,6 +72,10 @@ def test_the_growth_rate_solves_lotkas_equation():
     assert jaxr0.growth_rate(Incubation(Fixed(7))) == near(expected, rel=1e-8)
 
 
+def test_a_growth_rate_of_zero_is_not_taken_for_an_unresolved_one():
+    assert jaxr0.growth_rate(Incubation(Fixed(7), biting=0.2 * np.exp(0.7))) == near(0, abs=1e-10)
+
+
 def test_a_law_of_ones_own_works_in_r0_and_in_simulation():
     law = stats.weibull_min(2.5, scale=8)
     assert jaxr0.r0(Incubation(Weibull(8))) == near(3 * law.expect(lambda x: np.exp(-0.1 * x)), rel=1e-6)
