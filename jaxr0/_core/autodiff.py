@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import nondifferentiable
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
@@ -46,6 +47,22 @@ def jvp_along(fn: Callable[[Any], T], tree: Any, tangents: Any) -> tuple[T, T]:
     """`jax.jvp`, for tangents that may be symbolic zeros."""
     mask = varied(tangents)
     return jax.jvp(lambda point: fn(with_chosen(tree, mask, point)), (chosen(tree, mask),), (chosen(tangents, mask),))
+
+
+def by_rule_only(result: T, inputs: Any) -> T:
+    """For the body of a `custom_jvp` whose rule is the only right way to differentiate it.
+
+    At second order inside `lax.scan`, JAX drops such a rule and differentiates the body. This
+    makes that an error, where it would be a wrong number.
+    """
+    message = (
+        "JAX cannot take second derivatives of this jaxr0 result inside lax.scan, lax.map or lax.fori_loop. "
+        "Use jax.vmap or a Python loop."
+    )
+    sample = [jnp.ravel(leaf)[0] for leaf in jax.tree.leaves(inputs) if is_float(leaf) and jnp.size(leaf)]
+    guard = nondifferentiable(jnp.array(sample, float), msg=message)
+    nothing = jnp.sum(jnp.isnan(guard)) < 0
+    return jax.tree.map(lambda leaf: jnp.where(nothing, jnp.zeros_like(leaf), leaf), result)
 
 
 def inner_product(a: Sequence[Array], b: Sequence[Array]) -> Array:

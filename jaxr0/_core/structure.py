@@ -116,6 +116,10 @@ def _bind(equation: Any, operands: Sequence) -> list:
     return list(results) if equation.primitive.multiple_results else [results]
 
 
+def _frozen(value: Any) -> Any:
+    return jax.lax.stop_gradient(value) if isinstance(value, jax.core.Tracer) else value
+
+
 def branches_taken(fn: Callable[[Array], Any], t: Array) -> list[Array]:
     """Every comparison, rounding and index in `fn(t)` that depends on `t`.
 
@@ -134,7 +138,7 @@ def branches_taken(fn: Callable[[Array], Any], t: Array) -> list[Array]:
             taken.extend(r for r in results if name in _ROUNDING or not is_float(r))
         return [(result, timed) for result in results]
 
-    _walk(_trace(fn, t)[0], [(t, True)], lambda value: (value, False), apply)
+    _walk(_trace(fn, t)[0], [(t, True)], lambda value: (_frozen(value), False), apply)
     return taken
 
 

@@ -45,10 +45,14 @@ def start_of_year(date: np.ndarray) -> np.ndarray:
     return date.astype("datetime64[Y]").astype("datetime64[D]")
 
 
+def _following(whole: np.ndarray) -> np.ndarray:
+    return (whole.astype(np.int64) + 1).astype(whole.dtype)
+
+
 def _position(dates: np.ndarray, unit: str) -> np.ndarray:
     """Time since 1970, with every calendar month or year lasting 1."""
     whole = dates.astype(_CALENDAR_UNITS[unit])
-    first, following = whole.astype("datetime64[D]"), (whole + 1).astype("datetime64[D]")
+    first, following = whole.astype("datetime64[D]"), _following(whole).astype("datetime64[D]")
     return whole.astype(float) + (dates - first) / (following - first)
 
 
@@ -67,5 +71,5 @@ def to_dates(times: Any, origin: np.ndarray, unit: str) -> np.ndarray:
         position = times + _position(origin, unit)
         whole = np.floor(position).astype(np.int64).astype(_CALENDAR_UNITS[unit])
         first = whole.astype("datetime64[D]")
-        days = (position % 1) * (((whole + 1).astype("datetime64[D]") - first) / _DAY)
+        days = (position % 1) * ((_following(whole).astype("datetime64[D]") - first) / _DAY)
     return as_moments(first + np.round(days * 86400).astype("timedelta64[s]"), "times")

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.autodiff import chosen, jvp_along, varied, with_chosen
+from .._core.autodiff import by_rule_only, chosen, jvp_along, varied, with_chosen
 from .._core.runtime import as_float, epsilon
 
 
@@ -42,7 +42,7 @@ def conserved(problem: Settling, jacobian: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def attach(problem: Settling, states: Array) -> Array:
     """`states`, found earlier, with the derivatives that the defining equation gives them."""
-    return states
+    return by_rule_only(states, problem)
 
 
 def _attach_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:

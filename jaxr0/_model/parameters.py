@@ -172,6 +172,12 @@ def with_values(module: M, values: Mapping[str, Any]) -> M:
     return module
 
 
+def with_numbers_shown(module: eqx.Module) -> str:
+    """Equinox would print each array as its type and shape alone."""
+    is_small = lambda leaf: eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer) and leaf.size <= 12
+    return eqx.tree_pformat(jax.tree.map(lambda leaf: leaf.tolist() if is_small(leaf) else leaf, module))
+
+
 class Parameterised(eqx.Module):
     """A module whose numbers are differentiable leaves, checked against their domains."""
 
@@ -182,6 +188,9 @@ class Parameterised(eqx.Module):
                 raise TypeError(f"Field {name!r} of {type(self).__name__} got the text {value!r}: {advice}.")
             object.__setattr__(self, name, as_leaves(value))
         refuse_bad_scalars(self)
+
+    def __repr__(self) -> str:
+        return with_numbers_shown(self)
 
     def _checks(self) -> list[Check]:
         """Rules that tie several fields together."""

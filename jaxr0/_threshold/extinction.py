@@ -109,7 +109,7 @@ def _risk(model: Branching, t: Array, introduced: Any, until: Array | None, rtol
 
     if isinstance(model, Model) and layout_of(model).delays:
         # A second solve, with fewer moments of the ages, shows the error of keeping only some.
-        both = jax.lax.map(lambda detail: solve(as_float(_DELAY_RTOL), detail), as_float(_DETAILS))
+        both = jax.vmap(lambda detail: solve(as_float(_DELAY_RTOL), detail))(as_float(_DETAILS))
         logs, found = jax.tree.map(lambda pair: pair[0], both)
         found.append(_delay_check(type(model).__name__, ts, -jnp.expm1(both[0]), jnp.maximum(rtol, _DELAY_RTOL)))
     else:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.autodiff import jvp_along
+from .._core.autodiff import by_rule_only, jvp_along
 from .._core.batching import select
 from .._core.checks import Check, Status, any_failed
 from .._core.linalg import invert_m_matrix
@@ -146,7 +146,7 @@ def _newton_pass(recurrence: Recurrence, now: _Search, rtol: Array) -> _Search:
 @jax.custom_jvp
 def _attach(recurrence: Recurrence, found: Chances, tolerance: Array) -> Chances:
     """`found`, with the derivatives that the fixed-point equation gives it."""
-    return found
+    return by_rule_only(found, recurrence)
 
 
 def _attach_rule(primals: tuple, tangents: tuple) -> tuple[Chances, Chances]:

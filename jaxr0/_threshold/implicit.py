@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.autodiff import chosen, inner_product, jvp_along, varied, zero_tangent
+from .._core.autodiff import by_rule_only, chosen, inner_product, jvp_along, varied, zero_tangent
 from .gauges import WholeMatrix
 from .method import Demand
 from .operator import Operator, Vector
@@ -24,7 +24,7 @@ from .stepping import Trial, scaled_monodromy
 def eigensolution(operator: Operator, root: Root, for_growth: bool) -> tuple[Array, Vector, Vector]:
     """`root.s` and its two eigenvectors, as functions of the operator."""
     assert root.left is not None
-    return root.s, root.right, root.left
+    return by_rule_only((root.s, root.right, root.left), operator)
 
 
 def _eigensolution_rule(for_growth: bool, primals: tuple, tangents: tuple) -> tuple:
@@ -51,7 +51,7 @@ eigensolution.defjvp(_eigensolution_rule, symbolic_zeros=True)
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def floquet_root(operator: Operator, demand: Demand, task: Task) -> Outcome:
     """`solve_periodic`, with derivatives for `root.s` and for `gradient`."""
-    return solve_periodic(operator, demand, task)
+    return by_rule_only(solve_periodic(operator, demand, task), operator)
 
 
 def _floquet_root_rule(task: Task, primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._core.autodiff import by_rule_only
 from .._core.compiling import is_traced
 from .._core.runtime import as_float, epsilon
 
@@ -84,7 +85,7 @@ def vector_tangents(matrix: Array, value: Array, right: Array, left: Array, chan
 @jax.custom_jvp
 def _attach(matrix: Array, value: Array, right: Array, left: Array) -> tuple[Array, Array, Array]:
     """An eigenvalue and its vectors, found earlier, with their derivatives of every order."""
-    return value, right, left
+    return by_rule_only((value, right, left), jnp.real(matrix))
 
 
 @_attach.defjvp

@@ -16,6 +16,7 @@ from .._model.layout import layout_of
 from .._model.linear_system import LinearSystem
 from .._model.matrix_model import MatrixModel
 from .._model.model import Model
+from .._model.parameters import with_numbers_shown
 from .._model.renewal import Renewal
 from .discrete import discrete_threshold
 from .floquet import Floquet
@@ -55,6 +56,9 @@ class R0Solution(eqx.Module):
     def ok(self) -> Array:
         return self.status == Status.OK
 
+    def __repr__(self) -> str:
+        return with_numbers_shown(self)
+
 
 class _Names(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
@@ -81,9 +85,7 @@ def _answer(model: Any, method: Method, rtol: Array, new_infections: Any, reques
 
 def _with_delays(model: Model, method: Method, rtol: Array, new_infections: Any, request: Request) -> _Answer:
     """A delay is approximated, so solve again with less detail to see by how much."""
-    both = jax.lax.map(
-        lambda detail: _answer(model, method, rtol, new_infections, request, detail), jnp.array([1, 0.8])
-    )
+    both = jax.vmap(lambda detail: _answer(model, method, rtol, new_infections, request, detail))(jnp.array([1, 0.8]))
     answer, (value, rougher) = jax.tree.map(lambda leaf: leaf[0], both), jax.lax.stop_gradient(both.estimate.value)
     floor = 0 if not request.for_growth or model.period is None else 0.01 / model.period
     gap, allowed = jnp.abs(value - rougher), jnp.maximum(rtol, _DELAY_RTOL) * jnp.maximum(jnp.abs(value), floor)

@@ -22,6 +22,10 @@ def test_numbers_become_float_leaves_and_functions_and_text_do_not():
     assert [(leaf.dtype, leaf.shape) for leaf in leaves] == [(jnp.float64, ())] * 3 + [(jnp.float64, (2,))]
 
 
+def test_a_model_prints_its_values():
+    assert repr(SIR(beta=0.75)) == "SIR(beta=0.75, gamma=0.2, seed=10.0)"
+
+
 def test_the_period_may_be_a_required_field():
     class Cycle(jaxr0.Model):
         period: float

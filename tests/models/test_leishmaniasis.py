@@ -25,8 +25,11 @@ def test_r0_matches_the_reference(mean, sd, r0):
 
 def test_the_averaged_r0_and_the_derivatives_match_the_reference():
     assert jaxr0.r0(Leishmaniasis(), method=jaxr0.TimeAveraged()) == near(2.7309774668, rel=1e-8)
-    slopes = jax.grad(lambda law: jaxr0.r0(Leishmaniasis(*law)))((6.0, 1.5))
+    gradient = jax.grad(lambda law: jaxr0.r0(Leishmaniasis(*law)))
+    slopes, (_, curvature) = jax.jvp(gradient, ((6.0, 1.5),), ((0.0, 1.0),))
     np.testing.assert_allclose(slopes, [0.22556850997, 0.37204131547], rtol=2e-5)
+    values = [jaxr0.r0(Leishmaniasis(6, sd), rtol=1e-9) for sd in (1.48, 1.5, 1.52)]
+    assert curvature == near(np.diff(values, 2)[0] / 0.02**2, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -29,3 +29,15 @@ def test_bad_matrices_are_refused():
         jaxr0.spectral_radius(np.ones((2, 3)))
     with pytest.raises(ValueError, match="has a NaN"):
         jaxr0.spectral_radius(np.full((5, 5), np.nan))
+
+
+def test_a_second_derivative_inside_a_scan_is_right_or_refused():
+    radius = lambda x: jaxr0.spectral_radius(jnp.array([[0, x], [1, 0]]))
+    scaled = lambda x: jax.lax.map(lambda factor: radius(factor * x), jnp.ones(1))[0]
+    assert jax.grad(scaled)(4.0) == near(0.25)
+    try:
+        second = jax.hessian(scaled)(4.0)
+    except RuntimeError as error:
+        assert "inside lax.scan" in str(error)
+    else:
+        assert second == near(-1 / 32)
