@@ -1,31 +1,10 @@
-"""Process-wide JAX settings, and the precision that they give."""
+"""The working precision."""
 
-import os
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-
-_EXTRA_OPTIONS = "--xla_backend_extra_options="
-_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
-# XLA compiles a loop that touches fewer bytes than this into one CPU kernel, which makes
-# the small loops of an ODE solver about ten times faster. Larger loops keep their threads.
-_LOOP_BYTES = 1 << 22
-
-
-def configure() -> None:
-    """Turn on 64-bit floats and fast small loops, unless the user has chosen otherwise."""
-    if "JAX_ENABLE_X64" not in os.environ:
-        jax.config.update("jax_enable_x64", True)
-    flags = os.environ.get("XLA_FLAGS", "")
-    if _LOOP_OPTION not in flags:
-        option = f"{_EXTRA_OPTIONS}{_LOOP_OPTION}={_LOOP_BYTES}"
-        if _EXTRA_OPTIONS in flags:
-            os.environ["XLA_FLAGS"] = flags.replace(_EXTRA_OPTIONS, f"{option},")
-        else:
-            os.environ["XLA_FLAGS"] = f"{flags} {option}".strip()
 
 
 def as_float(value: Any) -> Array:
