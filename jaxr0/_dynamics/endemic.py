@@ -1,6 +1,7 @@
 """The equilibrium at which a disease persists, and its stability."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from .._core.checks import Check, Status, Verdict, any_failed, first_where
 from .._core.closure import computed
 from .._core.compiling import compiled
+from .._core.display import Shown
 from .._core.linalg import irregular
 from .._core.names import ByName
 from .._core.runtime import as_float, attainable, epsilon
@@ -23,13 +25,17 @@ from .._model.stays import Gamma
 from .homotopy import Approach, approach, negligible
 from .settling import Steady, attach, conserved
 from .stability import spectrum
+from .tables import endemic_shown, endemic_table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SEEDED_SHARE = 1e-3
 _NEWTON_STEPS = 6
 _CLEAR_TREND = 0.25  # at R0 = 1 exactly, infection fades with the power 1/2
 
 
-class EndemicState(eqx.Module):
+class EndemicState(Shown, eqx.Module):
     """The result of `endemic_state`.
 
     Attributes:
@@ -51,6 +57,13 @@ class EndemicState(eqx.Module):
     @property
     def ok(self) -> Array:
         return self.status == Status.OK
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row (for each model of a batch), with a column for each compartment and flow, and "stable"."""
+        return endemic_table(self)
+
+    def _shown(self) -> "tuple[str, pd.DataFrame] | None":
+        return endemic_shown(self)
 
 
 class _Balance(eqx.Module):

@@ -1,7 +1,7 @@
 """The verbs for R0 and the growth rate."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,13 +10,13 @@ from jax import Array
 
 from .._core.checks import Check, Status, Verdict, any_failed
 from .._core.compiling import compiled, runs_at_once
+from .._core.display import Shown
 from .._core.names import ByName
 from .._core.runtime import attainable
 from .._model.layout import layout_of
 from .._model.linear_system import LinearSystem
 from .._model.matrix_model import MatrixModel
 from .._model.model import Model
-from .._model.parameters import with_numbers_shown
 from .._model.renewal import Renewal
 from .discrete import discrete_threshold
 from .floquet import Floquet
@@ -24,6 +24,10 @@ from .linearised import FromFlows, prepare, require_linearisable
 from .method import Demand, Estimate, Method, Request
 from .renewal import renewal_threshold
 from .survey import survey
+from .tables import solution_shown, solution_table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DEFAULT_RTOL = 1e-6
 _DELAY_RTOL = 1e-5
@@ -31,7 +35,7 @@ _FLOQUET = Floquet()
 _NO_NUMBER = "The method gave no number for this model. Use the default method, or check that the rates are finite."
 
 
-class R0Solution(eqx.Module):
+class R0Solution(Shown, eqx.Module):
     """The result of `solve_r0`.
 
     Attributes:
@@ -56,8 +60,12 @@ class R0Solution(eqx.Module):
     def ok(self) -> Array:
         return self.status == Status.OK
 
-    def __repr__(self) -> str:
-        return with_numbers_shown(self)
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row (for each model of a batch), with the columns "r0", "error" and "status"."""
+        return solution_table(self)
+
+    def _shown(self) -> "tuple[str, pd.DataFrame] | None":
+        return solution_shown(self)
 
 
 class _Names(eqx.Module):
