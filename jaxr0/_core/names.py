@@ -20,6 +20,11 @@ def require_known(name: object, known: Iterable[str], kind: str, context: str) -
     raise ValueError(f"Unknown {kind} {name!r} in {context}.{hint} The choices are: {', '.join(known) or 'none'}.")
 
 
+def name_of(fn: Any) -> str:
+    name = getattr(fn, "__name__", None) or (name_of(fn.func) if hasattr(fn, "func") else "")
+    return name if name.isidentifier() else "value"
+
+
 class UnknownName(KeyError, ValueError):
     """What a dict raises, so that `in` and `get` keep working, but printed as plain text."""
 

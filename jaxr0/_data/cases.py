@@ -1,11 +1,15 @@
 """Counts, each over its own interval."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._core.display import as_html, by_group
 from .calendars import as_moments, is_dated
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -15,7 +19,7 @@ class Cases:
     Args:
         start: dates (ISO text, `datetime`, NumPy or pandas), or numbers in a model's time unit.
         end: the same. It is excluded: a week from Monday ends on the next Monday.
-        counts: one for each interval. NaN is missing, never zero.
+        counts: one for each interval, or a row of them with one for each group. NaN is missing, never zero.
         notes: how the counts were obtained; `read_cases` records how it read the file here.
     """
 
@@ -32,7 +36,7 @@ class Cases:
             raise ValueError(f"counts must be numbers, with NaN for a missing one: {error}.") from None
         if is_dated(start) != is_dated(end):
             raise ValueError("start and end must both be dates, or both be numbers.")
-        if not (start.ndim == 1 and start.size and start.shape == end.shape == counts.shape):
+        if not (start.ndim == 1 and start.size and start.shape == end.shape == counts.shape[:1] and counts.size):
             raise ValueError(
                 "start, end and counts must be lists of one length, and not empty; "
                 f"got shapes {start.shape}, {end.shape} and {counts.shape}."
@@ -74,6 +78,15 @@ class Cases:
             raise ValueError(f"No interval lies between {start} and {end} in {self!r}.")
         return self[keep]
 
+    def to_pandas(self) -> "pd.DataFrame":
+        """The columns "start", "end" and "count"; with groups, "count[0]", "count[1]" and so on."""
+        import pandas as pd
+
+        return pd.DataFrame({"start": self.start, "end": self.end, **by_group({"count": self.counts}, 1)})
+
+    def _repr_html_(self) -> str:
+        return as_html("\n".join([repr(self)[1:-1], *self.notes]), self.to_pandas())
+
     def __repr__(self) -> str:
         missing = int(np.isnan(self.counts).sum())
         return (
@@ -84,5 +97,5 @@ class Cases:
 
 def _refuse(bad: np.ndarray, message: str, start: np.ndarray, end: np.ndarray, counts: np.ndarray) -> None:
     if bad.any():
-        row = int(np.argmax(bad))
-        raise ValueError(message.format(start=start[row], end=end[row], count=counts[row]))
+        first = tuple(np.argwhere(bad)[0])
+        raise ValueError(message.format(start=start[first[0]], end=end[first[0]], count=counts[first]))

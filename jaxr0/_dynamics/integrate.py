@@ -59,6 +59,7 @@ class Problem(eqx.Module):
     atol: Array
     longest_step: Array
     skip: Array  # the input is already known to be bad
+    ticks_from: Array | None = None  # when the field's clocks started, if that was before `ts[0]`
 
 
 class Solver(NamedTuple):
@@ -193,6 +194,7 @@ def _solve(problem: Problem, solver: Solver) -> Path:
     problem = computed(problem)
     size, schedule, field = problem.y0.size, problem.schedule, problem.field
     no_tallies, lengths = jnp.zeros_like(field.tally_noise(problem.y0)), as_float(field.tick_lengths())
+    ticks_from = problem.ts[0] if problem.ticks_from is None else problem.ticks_from
 
     def interval(carry: tuple[_Progress, Array, Array], end: Array) -> tuple:
         now, upcoming, ticks = carry
@@ -200,7 +202,7 @@ def _solve(problem: Problem, solver: Solver) -> Path:
 
         def piece(state: tuple) -> tuple:
             now, upcoming, ticks, _ = state
-            events = jnp.concatenate([upcoming, problem.ts[0] + ticks * lengths])
+            events = jnp.concatenate([upcoming, ticks_from + ticks * lengths])
             first = jnp.argmin(events)
             # What happens at an output time belongs to the interval that starts there.
             happens = events[first] < end - _margin(problem)
@@ -231,7 +233,7 @@ def _solve(problem: Problem, solver: Solver) -> Path:
         problem.skip,
         jnp.asarray(False),
     )
-    first_ticks = jnp.ones(lengths.size, jnp.int32)
+    first_ticks = jnp.maximum(jnp.ceil((problem.ts[0] - _margin(problem) - ticks_from) / lengths), 1).astype(jnp.int32)
     (end, *_), ys = jax.lax.scan(interval, (start, schedule.upcoming(problem.ts[0]), first_ticks), problem.ts[1:])
     last = jax.lax.stop_gradient((end.t, end.y[:size]))
     return Path(ys[:, :size], ys[:, size:], *last, end.stopped, end.exhausted)

@@ -1,7 +1,7 @@
 """The deterministic course of an epidemic."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from .._core.batching import select
 from .._core.checks import Check, Status, Verdict, any_failed, first_where
 from .._core.closure import computed
 from .._core.compiling import compiled
+from .._core.display import Shown
 from .._core.linalg import irregular, rough_radius
 from .._core.names import ByName
 from .._core.runtime import as_float, attainable, epsilon, smallest
@@ -22,14 +23,18 @@ from .._core.structure import facts_in_time, merged
 from .._model import delays
 from .._model.equations import Equations, State, equations_of, net_change, require_model
 from .._model.jumps import find_irregularities
-from .._model.layout import Link, arrivals, pack, unpack
+from .._model.layout import Link, arrivals, layout_of, pack, unpack
 from .._model.model import Model
 from .integrate import Field, Path, Problem, Solver, integrate, longest_step
+from .tables import trajectory_shown, trajectory_table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DEFAULT_RTOL = 1e-9
 
 
-class Trajectory(eqx.Module):
+class Trajectory(Shown, eqx.Module):
     """The result of `simulate`.
 
     Attributes:
@@ -37,16 +42,31 @@ class Trajectory(eqx.Module):
         state: by compartment, its size at each time. Time is the first axis.
         incidence: by flow, the individuals who took it in each of the `len(ts) - 1` intervals.
         status: a `Status` code. Only under `jit` or `vmap` can it be other than OK.
+        time_unit: the model's.
     """
 
     ts: Array
     state: ByName
     incidence: ByName
     status: Array
+    time_unit: str = eqx.field(static=True)
 
     @property
     def ok(self) -> Array:
         return self.status == Status.OK
+
+    def to_pandas(self, *, origin: Any = None) -> "pd.DataFrame":
+        """A row for each time (and run), and a column for each compartment and flow; groups are named like "I[0]".
+
+        A flow is counted from its row's time to the next, so it is NaN in the last row.
+
+        Args:
+            origin: the date of t = 0, to index by date.
+        """
+        return trajectory_table(self, origin)
+
+    def _shown(self) -> "tuple[str, pd.DataFrame] | None":
+        return trajectory_shown(self)
 
 
 class _Epidemic(Field):
@@ -173,6 +193,13 @@ def _path_checks(field: _Epidemic, path: Path, states: Array, ts: Array) -> list
     return checks
 
 
+class Resumed(NamedTuple):
+    """Takes the place of the model's initial state, at the first time asked for."""
+
+    state: State
+    began: Array  # when the run that led to it did
+
+
 def solve(
     model: Model,
     ts: Array,
@@ -182,12 +209,14 @@ def solve(
     *,
     flows: Sequence[str] | None = None,
     look_for_jumps: bool = True,
+    resumed: Resumed | None = None,
 ) -> tuple[State, State, list[Check]]:
-    """States, the incidence of `flows` (all by default), and what may have gone wrong."""
+    """States (hidden ones too), the incidence of `flows` (all by default), and what may have gone wrong."""
     equations, checks = equations_of(model, simulating=True)
     layout, schedule = equations.layout, equations.schedule
-    checks += time_checks(layout.owner, ts, equations.t0)
-    times = ts if equations.t0 is None else jnp.hstack([equations.t0, ts])
+    t0 = None if resumed else equations.t0
+    checks += time_checks(layout.owner, ts, t0)
+    times = ts if t0 is None else jnp.hstack([t0, ts])
     span = jax.lax.stop_gradient(times[-1] - times[0])
     if look_for_jumps:
         end = jnp.where(any_failed(checks), times[0], times[-1])
@@ -195,33 +224,31 @@ def solve(
 
     tallied = tuple(link for link in layout.links if not link.is_hidden and (flows is None or link.name in flows))
     field = _Epidemic(equations, span, as_float(atol), tallied)
-    initial = equations.initial_state()
+    initial, began = resumed or (equations.initial_state(), None)
     y0 = pack(initial[name] for name in layout.compartments)
     sharp = merged(facts_in_time(equations.rates_with_everyone)).sharp
     step = jnp.minimum(longest_step(schedule, span, sharp), _step_while_still(field, times[0], y0))
-    problem = Problem(field, y0, times, schedule, as_float(rtol), as_float(atol), step, any_failed(checks))
+    problem = Problem(field, y0, times, schedule, as_float(rtol), as_float(atol), step, any_failed(checks), began)
     path = integrate(problem, solver)
 
     states, tallies = path.states, path.tallies
-    if equations.t0 is None:
+    if t0 is None:
         states = jnp.concatenate([y0[None], states])
     else:
         tallies = tallies[1:]
     checks += jax.lax.stop_gradient(_path_checks(field, path, states, ts))
-    states, tallies = (jnp.where(values < 0, 0, values) for values in (states, tallies))
-    return (
-        unpack(states, layout.shapes_of(layout.visible)),
-        unpack(tallies, {link.name: link.shape for link in tallied}),
-        checks,
-    )
+    floored = lambda values: jnp.where(values < 0, 0, values)
+    state = unpack(states, layout.shapes_of())
+    state |= {name: floored(state[name]) for name in layout.visible}
+    return state, unpack(floored(tallies), {link.name: link.shape for link in tallied}), checks
 
 
 @compiled
 def _simulate(model: Model, ts: Array, rtol: float, atol: float, method: Any, **options: Any) -> tuple:
     state, incidence, checks = solve(model, ts, rtol, atol, Solver(method, **options))
-    verdict = Verdict(checks)
+    verdict, state = Verdict(checks), {name: state[name] for name in layout_of(model).visible}
     state, incidence = verdict.mask((ByName("compartment", state), ByName("flow", incidence)))
-    return Trajectory(ts, state, incidence, verdict.status), verdict
+    return Trajectory(ts, state, incidence, verdict.status, model.time_unit), verdict
 
 
 def as_times(ts: Any) -> Any:

@@ -3,12 +3,16 @@
 By default Optax's L-BFGS runs in coordinates that the Gauss-Newton curvature has made round,
 inside a trust region. Far from an optimum that is the Levenberg-Marquardt method; near one,
 L-BFGS learns what Gauss-Newton leaves out.
+
+The loop is in Python, so that fits, profiles and bootstraps share one compiled loss.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -22,14 +26,13 @@ _ROUND = 12  # steps before the coordinates are made round again
 
 
 class Box(NamedTuple):
-    low: Array
-    high: Array
+    low: np.ndarray
+    high: np.ndarray
 
 
 class Descent(NamedTuple):
     best: Local
-    gain: Array  # what a Newton step would still win, in units of loss that matter
-    evaluations: Array
+    gain: float  # what a Newton step would still win, in units of loss that matter
 
 
 def _whitening(at: Local, box: Box, radius: Any) -> tuple[Array, Array]:
@@ -45,97 +48,88 @@ def _whitening(at: Local, box: Box, radius: Any) -> tuple[Array, Array]:
     return jnp.where(held[:, None], 0, vectors) / jnp.sqrt(values + dampings[choice]), choice > 0
 
 
-def _gain(objective: Objective, at: Local, box: Box) -> Array:
+def _gain(at: Local, box: Box) -> Array:
     """The convergence test: Newton's decrement, over the coordinates that no bound holds."""
     decrement = jnp.sum((at.gradient @ _whitening(at, box, 1.0)[0]) ** 2) / 2
-    return jnp.where(jnp.isfinite(at.loss), decrement / objective.unit(at.loss), jnp.inf)
+    return jnp.where(jnp.isfinite(at.loss), decrement / at.unit, jnp.inf)
 
 
 class _Walk(NamedTuple):
-    here: Local
+    best: Local
     gain: Array
     trial: Array
     radius: Array
-    basis: Array
-    damped: Array
-    position: Array  # of `trial`, in the basis
-    memory: Any
-    age: Array
-    evaluations: Array
+    rest: Any
 
 
-def _unvisited(u: Array) -> Local:
-    return Local(u, as_float(jnp.inf), jnp.zeros_like(u), jnp.zeros((u.size, u.size)))
+@jax.jit
+def _first(there: Local) -> _Walk:
+    u = there.u
+    rest = jnp.eye(u.size), jnp.asarray(False), 0 * u, _LBFGS.init(u), jnp.int32(0)
+    return _Walk(there._replace(loss=as_float(jnp.inf)), as_float(jnp.inf), u, as_float(0.5), rest)
 
 
-def _trust_region(objective: Objective, u: Array, box: Box, accuracy: Accuracy, goal: Any, budget: Any) -> Descent:
-    def advance(now: _Walk) -> _Walk:
-        there = objective.local(jnp.clip(now.trial, box.low, box.high), accuracy)
-        first, step = now.evaluations == 0, there.u - now.here.u
-        expected = now.here.gradient @ step + step @ now.here.curvature @ step / 2
-        better = there.loss < now.here.loss
-        as_promised = there.loss - now.here.loss < 0.3 * expected
-        here = select(better, there, now.here)
-        # A failed solve has an infinite loss, so it too just shortens the step.
-        radius = jnp.where(better, jnp.where(as_promised, 2, 0.7) * now.radius, jnp.linalg.norm(step) / 3)
-        radius = jnp.where(first | (~better & (now.age > 1)), now.radius, jnp.minimum(radius, 2))
-        radius = jnp.where(~better & (radius == 0), now.radius / 3, radius)
+@jax.jit
+def _trust_region(now: _Walk, there: Local, box: Box) -> _Walk:
+    *_, damped, _, _, age = now.rest
+    first, step = ~jnp.isfinite(now.best.loss), there.u - now.best.u
+    expected = now.best.gradient @ step + step @ now.best.curvature @ step / 2
+    better = there.loss < now.best.loss
+    as_promised = there.loss - now.best.loss < 0.3 * expected
+    here = select(better, there, now.best)
+    # A failed solve has an infinite loss, so it too just shortens the step.
+    radius = jnp.where(better, jnp.where(as_promised, 2, 0.7) * now.radius, jnp.linalg.norm(step) / 3)
+    radius = jnp.where(first | (~better & (age > 1)), now.radius, jnp.minimum(radius, 2))
+    radius = jnp.where(~better & (radius == 0), now.radius / 3, radius)
 
-        keeps_going = better & ~first & ~now.damped & jnp.all(there.u == now.trial) & (now.age < _ROUND)
-        fresh = (*_whitening(here, box, radius), 0 * u, _LBFGS.init(u), jnp.int32(0))
-        basis, damped, position, memory, age = select(
-            keeps_going, (now.basis, now.damped, now.position, now.memory, now.age), fresh
-        )
-        move, memory = _LBFGS.update(here.gradient @ basis, memory, position)
-        move = jnp.nan_to_num(jnp.asarray(move) * jnp.minimum(1, radius / jnp.linalg.norm(basis @ move)))
-        trial, plan = here.u + basis @ move, (basis, damped, position + move, memory, age + 1)
-        return _Walk(here, _gain(objective, here, box), trial, radius, *plan, now.evaluations + 1)
-
-    def unfinished(now: _Walk) -> Array:
-        alive = jnp.isfinite(now.here.loss) | (now.evaluations == 0)
-        return alive & (now.gain > goal) & (now.radius > 1e-11) & (now.evaluations < budget)
-
-    zero, no = jnp.int32(0), jnp.asarray(False)
-    start = _Walk(
-        _unvisited(u), as_float(jnp.inf), u, as_float(0.5), jnp.eye(u.size), no, 0 * u, _LBFGS.init(u), zero, zero
-    )
-    end = jax.lax.while_loop(unfinished, advance, start)
-    return Descent(end.here, end.gain, end.evaluations)
-
-
-def _own_optimiser(
-    optimiser: Any, objective: Objective, u: Array, box: Box, accuracy: Accuracy, goal: Any, budget: Any
-) -> Descent:
-    """Take the user's steps as they come, even uphill, but keep the best point and step back from a failure."""
-    optimiser = optax.with_extra_args_support(optimiser)
-    loss_at = lambda u: objective.loss(jnp.clip(u, box.low, box.high), accuracy)
-
-    def advance(state: tuple) -> tuple:
-        result, here, trial, memory = state
-        there = objective.local(jnp.clip(trial, box.low, box.high), accuracy)
-        # A coordinate held by a bound has no slope that the optimiser could use.
-        outward = ((there.u <= box.low) & (there.gradient > 0)) | ((there.u >= box.high) & (there.gradient < 0))
-        gradient = jnp.where(outward, 0, there.gradient)
-        move, following = optimiser.update(gradient, memory, there.u, value=there.loss, grad=gradient, value_fn=loss_at)
-        solved = jnp.isfinite(there.loss)
-        best = select(there.loss < result.best.loss, there, result.best)
-        onward = select(solved, (there, there.u + move, following), (here, (here.u + there.u) / 2, memory))
-        return Descent(best, _gain(objective, best, box), result.evaluations + 1), *onward
-
-    def unfinished(state: tuple) -> Array:
-        result = state[0]
-        alive = jnp.isfinite(result.best.loss) | (result.evaluations == 0)
-        return alive & (result.gain > goal) & (result.evaluations < budget)
-
-    start = Descent(_unvisited(u), as_float(jnp.inf), jnp.int32(0)), _unvisited(u), u, optimiser.init(u)
-    return jax.lax.while_loop(unfinished, advance, start)[0]
+    keeps_going = better & ~first & ~damped & jnp.all(there.u == now.trial) & (age < _ROUND)
+    fresh = (*_whitening(here, box, radius), 0 * step, _LBFGS.init(step), jnp.int32(0))
+    basis, damped, position, memory, age = select(keeps_going, now.rest, fresh)
+    move, memory = _LBFGS.update(here.gradient @ basis, memory, position)
+    move = jnp.nan_to_num(jnp.asarray(move) * jnp.minimum(1, radius / jnp.linalg.norm(basis @ move)))
+    rest = basis, damped, position + move, memory, age + 1
+    return _Walk(here, _gain(here, box), here.u + basis @ move, radius, rest)
 
 
 @compiled
+def _own_step(now: _Walk, there: Local, box: Box, objective: Objective, accuracy: Accuracy, *, optimiser: Any) -> _Walk:
+    """Take the user's steps as they come, even uphill, but keep the best point and step back from a failure."""
+    previous, memory = now.rest
+    loss_at = lambda u: objective.loss(jnp.clip(u, box.low, box.high), accuracy)
+    # A coordinate held by a bound has no slope that the optimiser could use.
+    outward = ((there.u <= box.low) & (there.gradient > 0)) | ((there.u >= box.high) & (there.gradient < 0))
+    gradient = jnp.where(outward, 0, there.gradient)
+    move, following = optax.with_extra_args_support(optimiser).update(
+        gradient, memory, there.u, value=there.loss, grad=gradient, value_fn=loss_at
+    )
+    best = select(there.loss < now.best.loss, there, now.best)
+    onward, back = (there.u + move, (there.u, following)), ((previous + there.u) / 2, now.rest)
+    trial, rest = select(jnp.isfinite(there.loss), onward, back)
+    return _Walk(best, _gain(best, box), trial, now.radius, rest)
+
+
+class OwnOptimiser(NamedTuple):
+    optimiser: Any
+    objective: Objective  # for a line search
+    accuracy: Accuracy
+
+
 def descend(
-    objective: Objective, u: Array, box: Box, accuracy: Accuracy, goal: float, budget: float, *, optimiser: Any
+    local: Callable[[np.ndarray], Local], u: Any, box: Box, goal: float, budget: int, own: OwnOptimiser | None = None
 ) -> Descent:
     """Stop once less than `goal` is left to gain, or after `budget` evaluations."""
-    if optimiser is None:
-        return _trust_region(objective, u, box, accuracy, goal, budget)
-    return _own_optimiser(optimiser, objective, u, box, accuracy, goal, budget)
+    there = local(np.clip(u, *box))
+    if not np.isfinite(there.loss):
+        return Descent(jax.device_get(there), np.inf)
+    now = _first(there)
+    if own:
+        now = now._replace(rest=(now.trial, own.optimiser.init(now.trial)))
+    for left in reversed(range(budget)):
+        if own:
+            now = _own_step(now, there, box, own.objective, own.accuracy, optimiser=own.optimiser)
+        else:
+            now = _trust_region(now, there, box)
+        if not (left and float(now.gain) > goal and float(now.radius) > 1e-11):
+            break
+        there = local(np.clip(np.asarray(now.trial), *box))
+    return Descent(jax.device_get(now.best), float(now.gain))

@@ -1,49 +1,31 @@
 """Fitting a model to counts."""
 
+import inspect
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from .._core.checks import Status
-from .._core.runtime import as_float, attainable
+from .._core.workers import in_threads, progress_bar
 from .._data.cases import Cases
-from .._dynamics.integrate import Solver
 from .._dynamics.simulate import DEFAULT_RTOL
-from .._model.equations import require_model
 from .._model.model import Model
-from .descent import Box
-from .likelihoods import Likelihood, NegativeBinomial
-from .objective import Objective, evaluate
-from .observation import observation_of, origin_for
+from . import diagnostics
+from .calibration import Calibration, Settings, calibration_of
+from .likelihoods import Likelihood
+from .observation import Sizes, sizes_for
+from .optimum import Optimum, optimum_of
 from .result import Fit
-from .search import Searcher, search
-from .space import coordinates, space_of
-
-
-def _check_arguments(cases: Any, likelihood: Any, optimiser: Any, **positive: Any) -> None:
-    if not isinstance(cases, Cases):
-        raise TypeError(
-            f"fit needs jaxr0.Cases, from read_cases or Cases(start, end, counts); got {type(cases).__name__}."
-        )
-    if not isinstance(likelihood, Likelihood):
-        raise TypeError(f"likelihood must be an object such as jaxr0.Poisson(); got {likelihood!r}.")
-    if optimiser is not None and not hasattr(optimiser, "update"):
-        raise TypeError(f"optimiser must come from Optax, such as optax.adam(0.05); got {optimiser!r}.")
-    for name, value in positive.items():
-        if value is not None and not (isinstance(value, int | np.integer) and value >= 1):
-            raise ValueError(f"{name} must be a positive whole number; got {value!r}.")
-    if np.isnan(cases.counts).all():
-        raise ValueError("Every count is missing, so there is nothing to fit.")
 
 
 def fit(
     model: Model,
-    cases: Cases,
+    cases: Cases | Mapping[str, Cases],
     *,
     free: Sequence[str] | Mapping[str, Any],
-    observe: str | Sequence[str] | None = None,
-    likelihood: Likelihood | None = None,
+    observe: str | Sequence[str] | Mapping[str, Any] | None = None,
+    likelihood: Likelihood | Mapping[str, Likelihood] | None = None,
+    tied: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
     origin: Any = None,
     starts: int = 32,
     seed: int = 0,
@@ -58,13 +40,19 @@ def fit(
 
     Args:
         model: its values are one of the starts, and fix whatever is not free.
-        cases: the counts. Missing ones are left out.
+        cases: the counts, or a dict of several series by name. Missing counts are left out.
         free: names, or a dict of bounds `(low, high)` by name; None is no bound beyond the
-            field's domain. Starts are spread over the bounds, or over a factor of 5 around the
-            model's value. It may name the likelihood's `reporting`.
+            field's domain, and a time's bounds may be dates. Starts are spread over the bounds,
+            or over a factor of 5 around the model's value. It may name the likelihood's
+            `reporting` and `background`, or one series' own, as in "deaths.reporting".
         observe: a flow, for new cases in each interval, or a compartment, for its size at the
-            start of each. Several names, and the groups of an array, are added up.
-        likelihood: `NegativeBinomial()` by default.
+            start of each. "onset[0]" or "onset[2:5]" picks groups. Several names are added up,
+            and so are groups unless the counts have a column for each. For several series, a
+            dict; by default each observes its own name.
+        likelihood: `NegativeBinomial()` by default. For several series, one for all or a dict.
+        tied: by parameter, another's name or a function of the model, which gives its value.
+        priors: by free parameter, a distribution of `scipy.stats` or NumPyro, or a function that
+            returns the log-density. The estimates are then the posterior's mode.
         origin: the date of t = 0; by default 1 January of the year in which the first count starts.
         starts: how many to descend from. With 1, only the model's own values.
         seed: for the choice of starts.
@@ -79,26 +67,64 @@ def fit(
     Returns:
         A `Fit`. If it did not converge, `converged` is False and there is a warning.
     """
-    require_model(model, "fit")
-    likelihood = NegativeBinomial() if likelihood is None else likelihood
-    _check_arguments(cases, likelihood, optimiser, starts=starts, max_iterations=max_iterations, max_steps=max_steps)
-    seen = cases.counts[~np.isnan(cases.counts)]
-    likelihood._accept(seen)
-    origin = origin_for(cases, origin)
-    observation = observation_of(model, cases, observe, origin)
-    space, axes = space_of(model, likelihood, free, seen)
-    method = Solver().method if solver is None else solver
-    # Few enough steps that a stiff corner of the search costs little.
-    max_steps = max_steps or 100_000 + 200 * len(cases)
-    objective = Objective(model, likelihood, space, observation, as_float(cases.counts), method, max_steps)
-    budget = max_iterations or (400 if optimiser is None else 3000)
-    searcher = Searcher(objective, Box(space.low, space.high), attainable(rtol, 1e-5), optimiser, budget)
+    search = starts, seed, optimiser, max_iterations, solver, rtol, max_steps
+    optimum = optimum_of(
+        calibration_of(model, cases, Settings(free, observe, likelihood, tied, priors, origin, *search)), progress
+    )
+    for doubt in diagnostics.of_search(optimum):
+        warnings.warn(doubt, stacklevel=2)
+    return Fit(optimum)
 
-    at_start = evaluate(objective, coordinates(axes, "start"), searcher.rough)[2]
-    if at_start.known_status() == Status.UNDECLARED_JUMP:
-        at_start.throw()
-    ends = search(searcher, axes, starts, seed, progress)
-    if not np.isfinite(ends[0].best.loss):
-        at_start.throw()
-        raise RuntimeError("The loss or its gradient is not finite at any start. Try other values, or narrower bounds.")
-    return Fit(searcher, ends, cases, origin)
+
+def _keyed(items: Any) -> dict[Any, Any] | None:
+    return (
+        dict(items) if isinstance(items, Mapping) else dict(enumerate(items)) if isinstance(items, Sequence) else None
+    )
+
+
+def fit_many(model: Any, cases: Mapping[Any, Any] | Sequence[Any], **options: Any) -> Any:
+    """Fit each of many data sets, such as regions or replicates, by itself. One compilation serves them all.
+
+    Args:
+        model: one for all, or one for each data set, such as with its own population.
+        cases: a dict or a list of what `fit` takes. They may differ in length and in dates.
+        **options: those of `fit`.
+
+    Returns:
+        A dict or a list like `cases`, of `Fit`. One that fails is None, with a warning that says why.
+    """
+    arguments = inspect.signature(fit).bind(model, cases, **options)
+    arguments.apply_defaults()
+    settings = Settings(**{name: arguments.arguments[name] for name in Settings._fields})
+    if not (data := _keyed(cases)):
+        raise TypeError(f"fit_many needs a dict or a list of one or more Cases; got {cases!r}.")
+    models = _keyed(model) or dict.fromkeys(data, model)
+    if models.keys() != data.keys():
+        raise ValueError(
+            f"Give one model, or one for each data set: the models are {list(models)}, the data {list(data)}."
+        )
+
+    def prepared(key: Any, sizes: Sizes | None = None) -> Calibration:
+        try:
+            return calibration_of(models[key], data[key], settings, sizes)
+        except ValueError as error:
+            raise ValueError(f"In data set {key!r}: {error}") from None
+
+    needs = [sizes_for(one.objective.model, one.series, one.origin) for one in map(prepared, data)]
+    largest = Sizes(*map(max, zip(*needs, strict=True)))
+
+    def attempt(key: Any) -> Optimum | Exception:
+        try:
+            return optimum_of(prepared(key, largest), False)
+        except (ValueError, RuntimeError) as error:
+            return error
+
+    fits = {}
+    with progress_bar(options.get("progress"), len(data), "fit", " data sets") as bar:
+        for key, found in zip(data, in_threads(attempt, data), strict=True):
+            failed = isinstance(found, Exception)
+            for doubt in [f"The fit failed, and is None. {found}"] if failed else diagnostics.of_search(found):
+                warnings.warn(f"In data set {key!r}: {doubt}", stacklevel=2)
+            fits[key] = None if failed else Fit(found)
+            bar.update()
+    return fits if isinstance(cases, Mapping) else list(fits.values())

@@ -4,6 +4,7 @@ import abc
 import math
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +25,13 @@ class Nuisance(NamedTuple):
 
 
 class Likelihood(Parameterised):
-    """The expected count is `reporting` times what the model observes. None means 1."""
+    """The expected count is `reporting` times what the model observes, plus a `background`.
+
+    The background is counted cases per unit time, such as imports; for prevalence it is a level.
+    """
+
+    reporting: eqx.AbstractVar[Any]
+    background: eqx.AbstractVar[Any]
 
     # The loss is convex in the logarithm of the mean, rather than in the mean.
     _log_link: ClassVar[bool] = False
@@ -45,11 +52,17 @@ class Likelihood(Parameterised):
         """Raise if these counts cannot come from this law."""
 
     def _draw(self, random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-        raise ValueError(f"{type(self).__name__} is not a probability law, so counts cannot be drawn from it.")
+        return random.normal(mean, self._sd(mean))
 
-    def _mean(self, observed: Array) -> Array:
-        reporting = getattr(self, "reporting", None)
-        return observed if reporting is None else reporting * observed
+    def _sd(self, mean: np.ndarray) -> np.ndarray:
+        return np.full_like(mean, float(getattr(self, "sd", 1)))
+
+    def _residuals(self, mean: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return (counts - mean) / self._sd(mean)
+
+    def _mean(self, observed: Array, exposure: Array) -> Array:
+        mean = observed if self.reporting is None else self.reporting * observed
+        return mean if self.background is None else mean + self.background * exposure
 
 
 def least_mean() -> float:
@@ -66,17 +79,26 @@ def _spread(counts: np.ndarray) -> Nuisance:
     return Nuisance(float(np.std(counts)) or size, 1e-7 * size, math.inf)
 
 
+def _poisson(random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+    """NumPy refuses huge means, whose scatter is negligible anyway."""
+    return np.where(mean < 1e15, random.poisson(np.where(mean < 1e15, mean, 0)), mean)
+
+
 class Poisson(Likelihood):
     """Variance equal to the mean. Counts need not be whole. Real counts usually scatter more."""
 
     reporting: Any = parameter(None, domain="positive")
+    background: Any = parameter(None, domain="nonnegative")
     _log_link: ClassVar[bool] = True
 
     def _losses(self, mean: Array, counts: Array, smoothing: ArrayLike) -> Array:
         return mean - counts * _log(mean) + gammaln(counts + 1)
 
     def _draw(self, random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-        return random.poisson(mean)
+        return _poisson(random, mean)
+
+    def _sd(self, mean: np.ndarray) -> np.ndarray:
+        return np.sqrt(mean + least_mean())
 
 
 def _log_rising(k: Array, counts: Array) -> Array:
@@ -92,6 +114,7 @@ class NegativeBinomial(Likelihood):
 
     dispersion: Any = parameter(None, domain="positive")
     reporting: Any = parameter(None, domain="positive")
+    background: Any = parameter(None, domain="nonnegative")
     _log_link: ClassVar[bool] = True
 
     def _losses(self, mean: Array, counts: Array, smoothing: ArrayLike) -> Array:
@@ -103,7 +126,10 @@ class NegativeBinomial(Likelihood):
 
     def _draw(self, random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
         k = float(self.dispersion)
-        return random.poisson(mean * random.gamma(k, 1 / k, mean.shape))
+        return _poisson(random, mean * random.gamma(k, 1 / k, mean.shape))
+
+    def _sd(self, mean: np.ndarray) -> np.ndarray:
+        return np.sqrt(mean + mean**2 / float(self.dispersion) + least_mean())
 
 
 def _normal(residuals: Array, sd: Array) -> Array:
@@ -115,6 +141,7 @@ class Normal(Likelihood):
 
     sd: Any = parameter(None, domain="positive")
     reporting: Any = parameter(None, domain="positive")
+    background: Any = parameter(None, domain="nonnegative")
 
     def _losses(self, mean: Array, counts: Array, smoothing: ArrayLike) -> Array:
         return _normal(counts - mean, self.sd)
@@ -122,15 +149,13 @@ class Normal(Likelihood):
     def _nuisances(self, counts: np.ndarray) -> dict[str, Nuisance]:
         return {"sd": _spread(counts)}
 
-    def _draw(self, random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-        return random.normal(mean, float(self.sd))
-
 
 class LogNormal(Likelihood):
     """log(count) is normal around log(expected), with `sd` fitted unless given. No count may be zero."""
 
     sd: Any = parameter(None, domain="positive")
     reporting: Any = parameter(None, domain="positive")
+    background: Any = parameter(None, domain="nonnegative")
     _log_link: ClassVar[bool] = True
 
     def _losses(self, mean: Array, counts: Array, smoothing: ArrayLike) -> Array:
@@ -146,11 +171,18 @@ class LogNormal(Likelihood):
     def _draw(self, random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
         return mean * random.lognormal(0, float(self.sd), mean.shape)
 
+    def _sd(self, mean: np.ndarray) -> np.ndarray:
+        return float(self.sd) * (mean + least_mean())
+
+    def _residuals(self, mean: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return np.log(counts / (mean + least_mean())) / float(self.sd)
+
 
 class LeastSquares(Likelihood):
-    """The plain sum of squared errors."""
+    """The plain sum of squared errors. Intervals assume normal errors of one size."""
 
     reporting: Any = parameter(None, domain="positive")
+    background: Any = parameter(None, domain="nonnegative")
     _is_density: ClassVar[bool] = False
 
     def _losses(self, mean: Array, counts: Array, smoothing: ArrayLike) -> Array:
@@ -158,13 +190,14 @@ class LeastSquares(Likelihood):
 
 
 class LeastAbsolute(Likelihood):
-    """The plain sum of absolute errors."""
+    """The plain sum of absolute errors. It gives no intervals."""
 
     reporting: Any = parameter(None, domain="positive")
+    background: Any = parameter(None, domain="nonnegative")
     _is_density: ClassVar[bool] = False
 
     def _losses(self, mean: Array, counts: Array, smoothing: ArrayLike) -> Array:
         return jnp.sqrt((counts - mean) ** 2 + as_float(smoothing) ** 2)
 
     def _least_curvature(self, mean: Array, counts: Array, smoothing: ArrayLike) -> ArrayLike:
-        return 0.3 / self._losses(mean, counts, smoothing)
+        return 0.3 / (self._losses(mean, counts, smoothing) + least_mean())

@@ -1,79 +1,133 @@
-"""From a model to the expected value of each count."""
+"""From a model to what each count would be if every case were counted.
 
+Series are padded with missing counts to a few standard lengths, so that new data rarely recompiles.
+"""
+
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.checks import Check
-from .._core.names import require_known
 from .._core.runtime import as_float, smallest
-from .._data.calendars import as_moments, is_dated, start_of_year, to_model_time
-from .._data.cases import Cases
 from .._dynamics.integrate import Solver
 from .._dynamics.simulate import solve
-from .._model.layout import as_names, layout_of
+from .._model.equations import State
+from .._model.layout import Shape, as_names, pack
 from .._model.model import Model
+from .series import Part, Series, model_times
+
+
+class Sizes(NamedTuple):
+    intervals: int
+    rows: int
+
+
+def _standard(size: int) -> int:
+    step = max(64, 1 << max(size.bit_length() - 3, 0))
+    return step * math.ceil(size / step)
+
+
+def _padded(values: np.ndarray, rows: int, filler: Any) -> np.ndarray:
+    return np.concatenate([values, np.full((rows - len(values), *values.shape[1:]), filler)])
+
+
+class Gauge(eqx.Module):
+    """Reads one series off a simulation."""
+
+    first: Array  # for each count, the index of the time at which it starts
+    owner: Array  # for each interval between times, the count that covers it; out of range if none does
+    exposure: Array
+    counts: Array  # NaN where missing
+    parts: tuple[Part, ...] = eqx.field(static=True)
+
+    def __call__(self, state: State, incidence: State) -> Array:
+        groups, total = self.counts.shape[1:], jnp.zeros(())
+        for part in self.parts:
+            values = (state if part.is_prevalence else incidence)[part.name]
+            values = values[:, *(slice(*ends) for ends in part.ranges)]
+            total += values.reshape(len(values), *groups, -1).sum(axis=-1)
+        if self.parts[0].is_prevalence:
+            return total[self.first]
+        return jax.ops.segment_sum(total, self.owner, len(self.counts))
 
 
 class Observation(eqx.Module):
-    """Where counts fall on a model's clock, and what they count."""
-
     ts: Array
-    rows: Array  # for each count, the interval of `ts` that it covers
-    names: tuple[str, ...] = eqx.field(static=True)
-    is_prevalence: bool = eqx.field(static=True)
+    gauges: tuple[Gauge, ...]
+
+    @property
+    def counts(self) -> Array:
+        """All series, end to end."""
+        return pack(gauge.counts for gauge in self.gauges)
+
+    @property
+    def flows(self) -> list[str]:
+        return [part.name for gauge in self.gauges for part in gauge.parts if not part.is_prevalence]
+
+    def split(self, flat: Any) -> list[Any]:
+        """By series, along the first axis."""
+        shapes: list[Shape] = [gauge.counts.shape for gauge in self.gauges]
+        ends = np.cumsum([0, *map(math.prod, shapes)])
+        return [flat[ends[i] : ends[i + 1]].reshape(shape + flat.shape[1:]) for i, shape in enumerate(shapes)]
+
+    def times_for(self, model: Model) -> Array:
+        """Nothing happens before the model starts."""
+        return self.ts if model.t0 is None else jnp.where(self.ts < model.t0, model.t0, self.ts)
+
+    def read(self, model: Model, state: State, incidence: State) -> Array:
+        if model.t0 is not None:
+            hidden = lambda sizes: jnp.where(self.ts >= model.t0, sizes.T, 0).T
+            state = state | {name: hidden(state[name]) for name in as_names(model.infected)}
+        return pack(gauge(state, incidence) for gauge in self.gauges)
 
     def __call__(
         self, model: Model, rtol: ArrayLike, solver: Solver, look_for_jumps: bool
     ) -> tuple[Array, list[Check]]:
-        flows = () if self.is_prevalence else self.names
         state, incidence, checks = solve(
-            model, self.ts, rtol, smallest(), solver, flows=flows, look_for_jumps=look_for_jumps
+            model, self.times_for(model), rtol, smallest(), solver, flows=self.flows, look_for_jumps=look_for_jumps
         )
-        series = state if self.is_prevalence else incidence
-        total = sum(series[name].reshape(len(series[name]), -1).sum(axis=1) for name in self.names)
-        return jnp.asarray(total)[self.rows], checks
+        return self.read(model, state, incidence), checks
 
 
-def origin_for(cases: Cases, origin: Any) -> np.ndarray | None:
-    """The date of t = 0, or None if the counts are already on the model's clock."""
-    if not is_dated(cases.start):
-        if origin is not None:
-            raise ValueError("origin applies to dated counts, but these have plain numbers as times.")
-        return None
-    if origin is None:
-        return start_of_year(cases.start[0])
-    date = as_moments(origin, "origin")
-    if date.ndim or not is_dated(date):
-        raise ValueError(f"origin must be one date, such as '2020-01-01'; got {origin!r}.")
-    return date
+def _edges(model: Model, series: Sequence[Series], origin: Any) -> tuple[list[np.ndarray], np.ndarray]:
+    edges = [model_times(np.stack([one.cases.start, one.cases.end]), origin, model) for one in series]
+    return edges, np.unique(np.concatenate(edges, axis=1))
 
 
-def model_times(moments: np.ndarray, origin: np.ndarray | None, model: Model) -> np.ndarray:
-    return moments if origin is None else to_model_time(moments, origin, model.time_unit)
+def sizes_for(model: Model, series: Sequence[Series], origin: Any) -> Sizes:
+    return Sizes(len(_edges(model, series, origin)[1]) - 1, max(len(one.cases) for one in series))
 
 
-def observation_of(model: Model, cases: Cases, observe: str | Sequence[str] | None, origin: Any) -> Observation:
-    layout = layout_of(model)
-    flows = [link.name for link in layout.links]
-    observe = model.observe if observe is None else observe
-    if observe is None or not (names := as_names(observe)):
-        raise ValueError(
-            f"Say what the counts count, with observe=: a flow of {layout.owner} ({', '.join(flows)}) for new "
-            f"cases, or a compartment ({', '.join(layout.compartments)}) for current ones."
+def observation_of(model: Model, series: Sequence[Series], origin: Any, sizes: Sizes | None = None) -> Observation:
+    intervals, rows = map(_standard, sizes or sizes_for(model, series, origin))
+    edges, ts = _edges(model, series, origin)
+    gauges = []
+    for one, (start, end) in zip(series, edges, strict=True):
+        latest = np.searchsorted(start, ts[:-1], side="right") - 1
+        owner = np.where((latest >= 0) & (ts[:-1] < end[latest]), latest, rows)
+        gauge = Gauge(
+            jnp.asarray(_padded(np.searchsorted(ts, start), rows, 0)),
+            jnp.asarray(_padded(owner, intervals, rows)),
+            as_float(_padded(one.exposure(origin, model), rows, 0)),
+            as_float(_padded(one.cases.counts, rows, np.nan)),
+            one.parts,
         )
-    for name in names:
-        require_known(name, [*flows, *layout.compartments], "flow or compartment", "observe")
-        if name in flows and name in layout.compartments:
-            raise ValueError(f"observe={name!r} is both a flow and a compartment of {layout.owner}: rename one.")
-    kinds = {name in layout.compartments for name in names}
-    if len(kinds) > 1:
-        raise ValueError(f"observe adds up flows or compartments, not both; got {names}.")
-    start, end = (model_times(moments, origin, model) for moments in (cases.start, cases.end))
-    ts = np.union1d(start, end)
-    return Observation(as_float(ts), jnp.asarray(np.searchsorted(ts, start)), names, kinds.pop())
+        gauges.append(gauge)
+    return Observation(as_float(_padded(ts, intervals + 1, ts[-1])), tuple(gauges))
+
+
+def unpadded(observation: Observation, series: Sequence[Series], flat: Any) -> list[np.ndarray]:
+    return [part[: len(one.cases)] for part, one in zip(observation.split(np.asarray(flat)), series, strict=True)]
+
+
+def with_counts(observation: Observation, counts: Sequence[np.ndarray]) -> Observation:
+    pairs = zip(counts, observation.gauges, strict=True)
+    padded = [as_float(_padded(new, len(gauge.counts), np.nan)) for new, gauge in pairs]
+    return eqx.tree_at(lambda old: [gauge.counts for gauge in old.gauges], observation, padded)

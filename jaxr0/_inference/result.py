@@ -1,103 +1,303 @@
-"""What a fit found."""
+"""What a fit found, and what can be asked of it."""
 
+import dataclasses
+import functools
+import os
 import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.names import ByName
-from .._data.cases import Cases
+from .._core.files import require_writable
+from .._core.names import ByName, require_known
 from .._model.layout import unpack
 from .._model.model import Model
-from .descent import Descent
-from .likelihoods import Likelihood
-from .objective import evaluate
-from .search import Searcher
+from . import bayes, diagnostics, record, summary
+from .calibration import require_counts
+from .forecast import forecasts
+from .future import extended
+from .intervals import STATUSES, Interval, by_bootstrap, by_curvature, interval_of, plain, shown
+from .optimum import Optimum
+from .profile import BetterOptimum, Profile, profile_of
+from .quantities import Quantity
+from .scenario import Scenario
+from .series import as_given
+from .space import labels_of
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.axes import Axes
+
+Of = str | Callable[[Any], Any]
 
 
 class Fit:
-    """The result of `fit`.
+    """The result of `fit` or `load_fit`. If the counts came as a dict, so does whatever belongs to a series.
 
     Attributes:
-        model: the model with the estimates in place, ready for any verb.
         likelihood: the likelihood with its own estimates in place.
         estimates: the free parameters by name. An angle without bounds lies in [-π, π).
-        loss: the full negative log-likelihood, or the plain sum of errors.
+        loss: the full negative log-likelihood, without priors, or the plain sum of errors.
+        aic: Akaike's criterion; NaN for a plain sum.
         converged: a Newton step from here would gain under 0.0001 in log-likelihood. This says
             that it is an optimum; `summary` says how many starts agree that it is the best.
         cases: the counts that were fitted.
         origin: the date of t = 0, or None if the counts were not dated.
     """
 
-    model: Model
-    likelihood: Likelihood
+    likelihood: Any
     estimates: ByName
     loss: float
+    aic: float
     converged: bool
-    cases: Cases
+    cases: Any
     origin: np.ndarray | None
 
-    def __init__(self, searcher: Searcher, ends: list[Descent], cases: Cases, origin: np.ndarray | None):
-        objective, best = searcher.objective, ends[0]
-        loss, expected, verdict = evaluate(objective, best.best.u, searcher.exact)
-        verdict.throw()
-        values = objective.space.values(best.best.u)
-        self.model, self.likelihood = objective.model_at(best.best.u), objective.likelihood_at(best.best.u)
-        self.estimates = ByName("estimate", {name: np.array(v) if v.ndim else float(v) for name, v in values.items()})
-        self.loss, self.converged = float(loss), searcher.has_converged(best)
-        self.cases, self.origin = cases, origin
-        self._searcher, self._ends, self._expected = searcher, ends, np.asarray(expected)
-        for doubt in self._doubts():
-            warnings.warn(doubt, stacklevel=3)
+    def __init__(self, optimum: Optimum):
+        calibration, self._found = optimum.calibration, optimum
+        values = unpack(calibration.values(optimum.u), calibration.space.shapes)
+        self.estimates = ByName("estimate", {name: plain(value) for name, value in values.items()})
+        self.loss, self.aic, self.converged = optimum.misfit, summary.aic(optimum), optimum.converged
+        self.likelihood = self._as_given(optimum.likelihoods)
+        self.cases, self.origin = self._as_given([one.cases for one in calibration.series]), calibration.origin
 
-    def _names(self, flags: Any) -> list[str]:
-        return [name for name, part in unpack(flags, self._searcher.objective.space.shapes).items() if part.any()]
+    @property
+    def _optimum(self) -> Optimum:
+        return self._found
 
-    def _doubts(self) -> list[str]:
-        doubts = [] if self.converged else ["The fit did not converge: raise max_iterations, or narrow the bounds."]
-        best, unit = self._ends[0].best, self._searcher.objective.unit(self.loss)
-        idle = np.diag(best.curvature) + np.abs(best.gradient) <= 1e-12 * unit
-        if names := self._names(idle):
-            doubts.append(f"Here the counts do not depend on {', '.join(names)}, so that estimate is arbitrary.")
-        return doubts
+    def _as_given(self, values: Any) -> Any:
+        return as_given([one.name for one in self._optimum.calibration.series], values)
 
-    def predict(self) -> np.ndarray:
+    @functools.cached_property
+    def _summary(self) -> summary.Summary:
+        return summary.summary_of(self._optimum)
+
+    def _record(self) -> dict[str, Any]:
+        return record.record_of(self._optimum, self._summary)
+
+    @property
+    def model(self) -> Model:
+        """The model with the estimates in place, ready for any verb."""
+        return self._optimum.model
+
+    def predict(self) -> Any:
         """The expected value of each count, missing ones included."""
-        return self._expected.copy()
+        return self._as_given([part.copy() for part in self._optimum.expected])
+
+    def residuals(self) -> Any:
+        """Each count less its expected value, in standard deviations (Pearson's residuals). NaN where missing."""
+        return self._as_given([part.copy() for part in self._optimum.residuals])
 
     def summary(self) -> str:
-        """The estimates and the state of the search, as text to print."""
-        width = max(map(len, self.estimates))
-        rows = [f"  {name:<{width}}  {_format(value)}" for name, value in self.estimates.items()]
-        unit = float(self._searcher.objective.unit(self.loss))
-        reached = sum(end.best.loss <= self._ends[0].best.loss + 0.1 * unit for end in self._ends)
-        kind = "negative log-likelihood" if self.likelihood._is_density else "sum of errors"
-        u, box = self._ends[0].best.u, self._searcher.box
-        bounded = self._names((u <= box.low) | (u >= box.high))
-        state = "converged" if self.converged else "NOT converged"
-        return "\n".join(
-            [
-                f"{type(self.model).__name__} fitted to {np.sum(~np.isnan(self.cases.counts))} counts "
-                f"({type(self.likelihood).__name__})",
-                *rows,
-                f"Loss {self.loss:.8g} ({kind}), {state}; {reached} of {len(self._ends)} starts reached it.",
-                *([f"On a bound: {', '.join(bounded)}."] if bounded else []),
-                *self._doubts(),
-            ]
-        )
+        """The estimates and R0 with their intervals, the state of the search and the diagnostics, as text to print."""
+        return self._summary.text
+
+    def diagnostics(self) -> list[str]:
+        """Each reason to doubt the estimates or their intervals, in plain words."""
+        return list(self._summary.diagnostics)
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The estimates and R0, with standard errors and 95% Wald intervals."""
+        import pandas
+
+        return pandas.DataFrame(self._summary.rows).set_index("name")
+
+    @property
+    def covariance(self) -> "pandas.DataFrame":
+        """Of the estimates: the inverse of the exact Hessian. One that is not determined has an infinite variance."""
+        import pandas
+
+        matrix = self._covariance()
+        shapes = {name: np.shape(value) for name, value in self.estimates.items()}
+        return pandas.DataFrame(matrix, labels_of(shapes), labels_of(shapes), copy=True)
+
+    def _covariance(self) -> np.ndarray:
+        return summary.covariance(self._optimum)
 
     def __repr__(self) -> str:
-        return self.summary()
+        # Without intervals, whose first computation takes seconds.
+        width, (above, below) = max(map(len, self.estimates)), summary.headline(self._optimum)
+        rows = [f"  {name:<{width}}  {shown(value)}" for name, value in self.estimates.items()]
+        doubts = [f"! {doubt}" for doubt in diagnostics.of_search(self._optimum)]
+        return "\n".join([above, *rows, below, *doubts, "summary() adds intervals, R0 and diagnostics."])
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The counts and the fitted curve."""
+    def _warn(self, method: str) -> None:
+        optimum = self._optimum
+        doubts = [] if self.converged else ["The fit did not converge, so its uncertainty means little."]
+        doubts += diagnostics.of_bounds(optimum) if method in ("wald", "robust") else []
+        doubts += diagnostics.of_residuals(optimum) if method != "robust" else []
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=3)
+
+    def interval(
+        self,
+        of: Of,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        draws: int = 400,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Interval:
+        """A confidence interval, which unpacks as `low, high`. It warns if there is reason to distrust it.
+
+        Args:
+            of: the name of a free or tied parameter, or a function of the model such as `jaxr0.r0`.
+                The function may return an array.
+            level: the share of such intervals that should hold the truth.
+            method: "wald", from the exact Hessian; "profile", which follows the likelihood
+                itself; "bootstrap", from fits to simulated counts; or "robust", which allows for
+                autocorrelated or overdispersed residuals.
+            draws: the number of bootstrap fits. They are kept for later calls.
+            seed: for the bootstrap.
+            progress: show a bar on standard error. By default, on a terminal if the work is slow.
+        """
+        require_known(method, ("wald", "profile", "bootstrap", "robust"), "method", "interval")
+        require_counts(draws=draws)
+        optimum = self._optimum
+        quantity = Quantity(optimum.calibration, of)
+        if method == "bootstrap":
+            found = by_bootstrap(optimum, quantity, level, draws, seed, progress)
+        elif method == "profile":
+            shape = quantity(optimum.u).shape
+            each = [self._profile(quantity, level, element).interval for element in np.ndindex(shape)]
+            columns = np.array([(one.estimate, *one, STATUSES.index(one.status)) for one in each]).T.reshape(4, *shape)
+            found = interval_of(columns[0], columns[1], columns[2], level, method, columns[3])
+        else:
+            found = by_curvature(optimum, quantity, level, method)
+        if found.status == "flat":
+            warnings.warn(
+                f"The counts do not determine {quantity.name}: its interval is open at both ends.", stacklevel=2
+            )
+        self._warn(method)
+        return found
+
+    def profile(self, of: Of, level: float = 0.95) -> Profile:
+        """The profile likelihood of a parameter, or of a function of the model that returns one number."""
+        quantity = Quantity(self._optimum.calibration, of)
+        if shape := quantity(self._optimum.u).shape:
+            raise ValueError(f"A profile is of one number, and {quantity.name} has the shape {shape}. Pick an element.")
+        found = self._profile(quantity, level, ())
+        self._warn("profile")
+        return found
+
+    def _profile(self, quantity: Quantity, level: float, element: tuple[int, ...]) -> Profile:
+        optimum = self._optimum
+        for _ in range(5):
+            try:
+                found = profile_of(optimum, quantity, level, element)
+            except BetterOptimum as lead:
+                searcher = optimum.calibration.searcher._replace(optimiser=None, budget=400)
+                optimum = Optimum.among(optimum.calibration, [searcher.polish(lead.u)])
+                continue
+            if optimum is self._optimum:
+                return found
+            warnings.warn(
+                f"The profile of {quantity.name} found a better optimum, with a loss of {optimum.misfit:.8g} against "
+                f"{self.loss:.8g}, and is centred on that. Go on with it: result.profile(...).better.",
+                stacklevel=3,
+            )
+            return dataclasses.replace(found, better=Fit(optimum))
+        raise RuntimeError("The profile keeps finding better optima. Fit again with more starts, or narrower bounds.")
+
+    def band(
+        self,
+        level: float = 0.95,
+        *,
+        method: str | None = None,
+        draws: int = 1000,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Any:
+        """A `Forecast` of the fitted counts themselves. The options are those of `forecast`."""
+        series = self._optimum.calibration.series
+        options = {"level": level, "method": method, "draws": draws, "seed": seed, "progress": progress}
+        return self._as_given(forecasts(self._optimum, series, [0] * len(series), None, **options))
+
+    def forecast(
+        self,
+        until: Any = None,
+        *,
+        steps: int | None = None,
+        scenario: Mapping[str, Any] | Callable[[Any], Any] | None = None,
+        scenario_from: Any = None,
+        level: float = 0.95,
+        method: str | None = None,
+        draws: int = 1000,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Any:
+        """A `Forecast` of the counts that follow the fitted ones, at the same frequency.
+
+        Args:
+            until: the date, or the time, that it must reach.
+            steps: or else the number of intervals.
+            scenario: new values by parameter name, or a function that changes a model, such as
+                `lambda m: m.replace(beta=0.7 * m.beta)`. It is applied to each draw.
+            scenario_from: when the scenario takes effect; by default, where the counts end.
+            level: the share of the draws within each band.
+            method: "wald" draws parameters from the normal law that the Hessian gives, and
+                "bootstrap" from 200 refits. By default "wald", unless the counts reject its draws.
+            draws: the number of simulated series.
+            seed: for the draws.
+            progress: show a bar on standard error. By default, on a terminal if the work is slow.
+        """
+        optimum = self._optimum
+        if scenario is None and scenario_from is not None:
+            raise ValueError("scenario_from needs a scenario.")
+        fitted = optimum.calibration.series
+        series, firsts = [extended(one, until, steps) for one in fitted], [len(one.cases) for one in fitted]
+        change = None if scenario is None else Scenario(optimum, scenario, scenario_from)
+        options = {"level": level, "method": method, "draws": draws, "seed": seed, "progress": progress}
+        found = forecasts(optimum, series, firsts, change, **options)
+        for doubt in diagnostics.of_residuals(optimum, "So is this forecast's band"):
+            warnings.warn(doubt, stacklevel=2)
+        return self._as_given(found)
+
+    def log_density(self) -> bayes.LogDensity:
+        """The log-posterior as a pure JAX function of one unconstrained vector, for any sampler."""
+        return bayes.log_density_of(self._optimum)
+
+    def sample_posterior(
+        self,
+        draws: int = 500,
+        *,
+        warmup: int = 300,
+        chains: int = 4,
+        derived: Mapping[str, Callable[[Any], Any]] | None = None,
+        target_acceptance: float = 0.9,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Any:
+        """Sample the posterior by NumPyro's NUTS, starting from the estimates. It needs the extra `bayes`.
+
+        Args:
+            draws: how many to keep from each chain.
+            warmup: how many to discard first.
+            chains: how many to run.
+            derived: more functions of the model to evaluate at each draw, by name.
+            target_acceptance: nearer 1 takes smaller steps, which diverge less.
+            seed: for the chains.
+            progress: show a bar on standard error. By default, on a terminal if the work is slow.
+
+        Returns:
+            ArviZ data, whose `posterior` holds the free parameters and "R0".
+        """
+        options = {"warmup": warmup, "chains": chains, "target_acceptance": target_acceptance, "seed": seed}
+        found = bayes.sample(self._optimum, derived, draws=draws, progress=progress, **options)
+        for doubt in diagnostics.of_residuals(self._optimum, "So is this posterior"):
+            warnings.warn(doubt, stacklevel=2)
+        return found
+
+    def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+        """Write the estimates, their covariance, the counts, the settings and the versions as JSON, for `load_fit`."""
+        require_writable(Path(path), overwrite)
+        record.write(self._record(), Path(path))
+
+    def plot(self, ax: "Axes | None" = None, *, series: str | None = None, band: Any = None) -> "Axes":
+        """The counts and the fitted curve, with a `Forecast` shaded if one is given as `band`."""
         from .. import plot
 
-        return plot.fit(self, ax=ax)
-
-
-def _format(value: Any) -> str:
-    return np.array2string(value, precision=5) if np.ndim(value) else f"{value:.6g}"
+        return plot.fit(self, ax=ax, series=series, band=band)

@@ -1,0 +1,62 @@
+"""Inverting a Hessian without mistaking a flat direction for a tight one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Below this share of its parameters' own curvature, a direction is flat to within rounding.
+_FLAT = 1e-11
+# A coordinate with less curvature than this could move by 100,000 times its usual range unnoticed.
+_IDLE = 1e-10
+
+
+class Curvature(NamedTuple):
+    """In the search coordinates."""
+
+    root: np.ndarray  # its columns are the directions that the counts determine, each one standard error long
+    flat: np.ndarray  # the others, each as long as a standard error would be if one parameter alone were free
+    is_saddle: bool
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """With the flat directions held still."""
+        return self.root @ self.root.T
+
+    def is_undetermined(self, gradients: np.ndarray) -> np.ndarray:
+        """Does a quantity with this gradient, along the last axis, change in a flat direction?"""
+        return np.linalg.norm(gradients @ self.flat, axis=-1) > 1e-4 * np.linalg.norm(gradients @ self.root, axis=-1)
+
+
+def _split(information: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Bases for the determined and the flat directions, and the scale of each coordinate."""
+    idle = np.diag(information) < _IDLE
+    scale = np.where(idle, 1, np.diag(information)) ** -0.5
+    values, vectors = np.linalg.eigh(np.where(idle | idle[:, None], 0, information) * scale * scale[:, None])
+    vectors = scale[:, None] * vectors
+    return vectors[:, values > _FLAT], vectors[:, values <= _FLAT], scale
+
+
+def confounded(information: np.ndarray) -> list[list[int]]:
+    """The groups of coordinates that can change together with no effect on the expected counts."""
+    from scipy.sparse.csgraph import connected_components
+
+    _, flat, scale = _split(information)
+    flat = flat / scale[:, None]
+    linked = np.abs(flat @ flat.T) > 1e-6
+    count, group = connected_components(linked)
+    groups = [np.flatnonzero((group == index) & np.diag(linked)).tolist() for index in range(count)]
+    return list(filter(None, groups))
+
+
+def curvature_of(hessian: np.ndarray, information: np.ndarray, on_bound: np.ndarray) -> Curvature:
+    """Gauss-Newton's `information` finds the flat directions: unlike the Hessian, it does so just off the optimum."""
+    if not np.isfinite(hessian).all():
+        return Curvature(np.zeros((len(hessian), 0)), np.eye(len(hessian)), False)
+    determined, flat, _ = _split(information)
+    values, vectors = np.linalg.eigh(determined.T @ (hessian + hessian.T) / 2 @ determined)
+    if on_bound.any() and np.any(values <= _FLAT):
+        # An optimum on a bound is no stationary point, so its Hessian may well curve down.
+        values, vectors = np.linalg.eigh(determined.T @ information @ determined)
+    upward, directions = values > _FLAT / 10, determined @ vectors
+    root = directions[:, upward] / np.sqrt(values[upward])
+    return Curvature(root, np.hstack([flat, directions[:, ~upward]]), not upward.all())
