@@ -9,20 +9,16 @@ from jax import Array
 
 from .._core.checks import STATUS_TAG, Status, Verdict
 from .._core.compiling import compiled
-from .._core.names import ByName
+from .._core.names import ByName, name_of
 from .._core.runtime import as_float
 from .._core.structure import with_tagged
 from .._model.parameters import parameter_checks, parameters, with_values
 
 
-def name_of(fn: Any) -> str:
-    name = getattr(fn, "__name__", None) or (name_of(fn.func) if hasattr(fn, "func") else "")
-    return name if name.isidentifier() else "value"
-
-
 def _variables(result: Any, name: str, top: bool = True) -> dict[str, Array]:
     """A dict's keys name its entries; the leaves of anything else follow the function's name."""
     if isinstance(result, Mapping):
+        top = top and getattr(result, "kind", None) != "parameter"  # elasticities would clash with what is swept
         parts = [_variables(value, str(key) if top else f"{name}_{key}", False) for key, value in result.items()]
     elif isinstance(result, tuple | list) and not hasattr(result, "_fields"):
         nested = [not jax.tree_util.all_leaves([item]) for item in result]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from .._core.names import require_known
@@ -23,8 +24,11 @@ class Rows(NamedTuple):
         return math.prod(self.dimensions.values())
 
     def chunk(self, first: int, size: int) -> dict[str, np.ndarray]:
-        """Always `size` rows, so that nothing recompiles: the last row pads the last chunk."""
-        rows = np.minimum(np.arange(first, first + size), self.count_all - 1)
+        """Always `size` rows, so that nothing recompiles: the first rows pad the last chunk.
+
+        Repeating one row instead would solve it many times over if it were hard.
+        """
+        rows = np.arange(first, first + size) % self.count_all
         indices = dict(zip(self.dimensions, np.unravel_index(rows, tuple(self.dimensions.values())), strict=True))
         return {name: values[indices[dimension]] for name, (dimension, values) in self.values.items()}
 
@@ -39,6 +43,18 @@ class Rows(NamedTuple):
 
 def inner_dimensions(name: str, count: int) -> tuple[str, ...]:
     return tuple(f"{name}_dim_{axis}" for axis in range(count))
+
+
+def require_parameterised(model: Any, verb: str) -> None:
+    if isinstance(model, type):
+        raise TypeError(f"{verb} got the class {model.__name__}; build one first: {model.__name__}(...).")
+    if not isinstance(model, eqx.Module):
+        raise TypeError(f"{verb} takes a function and then a model; got a {type(model).__name__} as the model.")
+
+
+def require_function(fn: Any, verb: str) -> None:
+    if not callable(fn):
+        raise TypeError(f"{verb} takes a function first, as in {verb}(jaxr0.r0, model, ...); got {type(fn).__name__}.")
 
 
 def _column(model: Any, name: str, values: Any, option: str) -> np.ndarray:
@@ -59,6 +75,10 @@ def _column(model: Any, name: str, values: Any, option: str) -> np.ndarray:
 
 
 def rows_of(model: Any, grid: Mapping[str, Any] | None, samples: Any) -> Rows:
+    require_parameterised(model, "sweep")
+    for option, given in (("grid", grid), ("samples", samples)):
+        if given is not None and not hasattr(given, "keys"):
+            raise TypeError(f"{option} must give values by parameter name, as a dict; got a {type(given).__name__}.")
     crossed = {name: _column(model, name, values, "grid") for name, values in dict(grid or {}).items()}
     samples = {} if samples is None else samples
     zipped = {name: _column(model, name, samples[name], "samples") for name in samples}
@@ -66,6 +86,8 @@ def rows_of(model: Any, grid: Mapping[str, Any] | None, samples: Any) -> Rows:
         raise ValueError("sweep needs a grid or samples, as in grid={'epsilon': [0, 0.5, 1]}.")
     if both := sorted(set(crossed) & set(zipped)):
         raise ValueError(f"{both[0]!r} is in both grid and samples.")
+    if taken := sorted({*crossed, *zipped} & {"ok", "status", "reason", *([SAMPLE] if zipped else [])}):
+        raise ValueError(f"The result of a sweep needs the name {taken[0]!r} for itself: rename that parameter.")
     lengths = {name: len(column) for name, column in zipped.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"samples are taken row by row, so they need one length; got {lengths}.")

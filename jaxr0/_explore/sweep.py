@@ -1,19 +1,28 @@
 """A function of a model, over many parameter sets."""
 
+import contextlib
+import functools
+import numbers
+import os
 import warnings
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from .._core.checks import Status
-from .._core.workers import core_count, in_threads, progress_bar
-from .kernel import evaluate_chunk
-from .rows import Rows, inner_dimensions, rows_of
+from .._core.workers import core_count, progress_bar
+from .cluster import require_client, run_on_cluster
+from .results import FLAGS, NOT_DONE, Results
+from .rows import Rows, require_function, rows_of
+from .running import run_locally
 
 if TYPE_CHECKING:
     import xarray
+
+    from .store import Store
 
 _CHUNK = 1024
 
@@ -25,30 +34,64 @@ def _default_chunk(model: Any, rows: int) -> int:
     return 1 << (wanted - 1).bit_length()
 
 
-def _warn_of_failures(rows: Rows, status: np.ndarray) -> None:
-    tally = np.bincount(status)
-    reasons = ", ".join(f"{count} {Status(code).name}" for code, count in enumerate(tally) if code and count)
-    if reasons:
-        first = {name: values[0].tolist() for name, values in rows.chunk(int(np.argmax(status != 0)), 1).items()}
-        warnings.warn(
-            f"{status.size - tally[0]} of {status.size} rows failed and are NaN, with `ok` false ({reasons}). "
-            f"The first is at {first}: call the function on that model for the full message.",
-            stacklevel=3,
-        )
+def _chunks_to_run(status: np.ndarray, size: int) -> np.ndarray:
+    """The first row of each. If some rows are done already, a chunk of them leads, to be compared."""
+    firsts = np.arange(0, len(status), size)
+    wanted = np.minimum.reduceat(status, firsts) == NOT_DONE
+    # Rows that succeeded say more about the model than rows that failed.
+    for telling in (status == Status.OK, status != NOT_DONE):
+        if len(known := firsts[np.logical_or.reduceat(telling, firsts)]):
+            leader = known[len(known) // 2]
+            return np.append(leader, firsts[wanted & (firsts != leader)])
+    return firsts
 
 
-def _dataset(rows: Rows, variables: dict[str, np.ndarray], status: np.ndarray) -> "xarray.Dataset":
-    import xarray
+def _open_store(out: Any, fn: Callable, model: Any, results: Results) -> "Store":
+    from .fingerprint import fingerprint
+    from .store import Store
 
-    dimensions, shape = tuple(rows.dimensions), tuple(rows.dimensions.values())
-    data: dict[str, Any] = {
-        name: (dimensions + inner_dimensions(name, values.ndim - 1), values.reshape(shape + values.shape[1:]))
-        for name, values in variables.items()
-    }
-    meanings = {"flag_values": [int(code) for code in Status], "flag_meanings": " ".join(Status.__members__)}
-    data["ok"] = (dimensions, (status == Status.OK).reshape(shape))
-    data["status"] = (dimensions, status.reshape(shape), meanings)
-    return xarray.Dataset(data, rows.coordinates())
+    if not isinstance(out, str | os.PathLike) or "://" in str(out) or not str(out):
+        raise ValueError(f"out must be a path on this machine, such as 'sweep.zarr'; got {out!r}.")
+    return Store(Path(out).expanduser().resolve(), results, lambda: fingerprint(fn, model, results.rows))
+
+
+def evaluate_rows(
+    fn: Callable,
+    model: Any,
+    rows: Rows,
+    *,
+    out: Any = None,
+    client: Any = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Results:
+    if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size >= 1):
+        raise ValueError(f"chunk_size must be a positive whole number; got {chunk_size}.")
+    if client is not None:
+        require_client(client)
+    results, total = Results(rows), rows.count_all
+    store = None if out is None else _open_store(out, fn, model, results)
+    header = store.header if store else None
+    # The same chunks give the same digits, on any number of cores.
+    size = int(chunk_size or (header["chunk_size"] if header else _default_chunk(model, total)))
+    size = min(size, 1 << (total - 1).bit_length())
+    run = run_locally if client is None else functools.partial(run_on_cluster, client)
+    chunks = run(fn, model, rows, size, _chunks_to_run(results.status, size))
+    with contextlib.closing(chunks), progress_bar(progress, total, "sweep", " rows") as bar:
+        bar.update(int(np.count_nonzero(results.status != NOT_DONE)))
+        for index, chunk in enumerate(chunks):
+            if not index and store and header:
+                store.confirm(chunk)
+            elif not index:
+                if clash := sorted(set(chunk.variables) & {*FLAGS, *rows.coordinates(), *rows.dimensions}):
+                    raise ValueError(f"The result {clash[0]!r} has the name of a parameter or a flag: rename it.")
+                if not chunk.variables:
+                    raise ValueError("The function returned no number: it must return a number, an array or a dict.")
+                results.allocate(chunk.variables)
+            bar.update(results.add(chunk))
+            if store:
+                store.save(chunk)
+    return results
 
 
 def sweep(
@@ -57,48 +100,34 @@ def sweep(
     *,
     grid: Mapping[str, Any] | None = None,
     samples: Any = None,
+    out: str | os.PathLike | None = None,
+    client: Any = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> "xarray.Dataset":
-    """Evaluate `fn` on copies of `model` with changed parameters, in batches, on every core.
+    """Evaluate `fn` on copies of `model` with changed parameters, in batches, on every core or device.
 
     Args:
-        fn: a function of a model that JAX can trace, such as `jaxr0.r0`. It may return a
-            number, an array or a dict of them.
+        fn: a function of a model that JAX can trace, such as `jaxr0.r0` or its gradient.
+            It may return a number, an array or a dict of them.
         model: supplies the parameters that are not swept.
         grid: values by parameter name. Every combination is taken, with a dimension for each.
         samples: values by parameter name (a dict or a DataFrame), taken row by row along the
             dimension "sample".
+        out: a Zarr folder to write as it goes, which `xarray.open_zarr` opens. The same call
+            resumes it. Another sweep's output, or anything else at that path, is refused.
+        client: a Dask `distributed.Client`, to compute on its workers. They need jaxr0 installed,
+            but neither your script nor access to `out`.
         chunk_size: rows per batch. Lower it if `fn` needs much memory.
         progress: show a bar on standard error. By default, on a terminal if the work is slow.
 
     Returns:
         A Dataset with a variable named after `fn`, or one for each key of its dict. A row that
-        fails is NaN, with `ok` false and a `Status` code in `status`.
+        fails is NaN, with `ok` false, the cause in `reason` and its `Status` code in `status`.
     """
-    if not callable(fn):
-        raise TypeError(f"sweep takes a function first, as in sweep(jaxr0.r0, model, ...); got {type(fn).__name__}.")
+    require_function(fn, "sweep")
     rows = rows_of(model, grid, samples)
-    total = rows.count_all
-    size = _default_chunk(model, total) if chunk_size is None else chunk_size
-    if not (isinstance(size, int) and size >= 1):
-        raise ValueError(f"chunk_size must be a positive whole number; got {chunk_size}.")
-
-    def work(first: int) -> tuple[int, dict[str, np.ndarray], np.ndarray]:
-        return first, *jax.device_get(evaluate_chunk(fn, model, rows.chunk(first, size)))
-
-    variables: dict[str, np.ndarray] = {}
-    status = np.empty(total, np.int8)
-    with progress_bar(progress, total, "sweep", " rows") as bar:
-        for first, values, codes in in_threads(work, range(0, total, size)):
-            if not first:
-                if clash := sorted(set(values) & {"ok", "status", *rows.values, *rows.dimensions}):
-                    raise ValueError(f"The result {clash[0]!r} has the name of a parameter or a flag: rename it.")
-                variables = {name: np.empty((total, *part.shape[1:]), part.dtype) for name, part in values.items()}
-            count = min(size, total - first)
-            status[first : first + count] = codes[:count]
-            for name, part in values.items():
-                variables[name][first : first + count] = part[:count]
-            bar.update(count)
-    _warn_of_failures(rows, status)
-    return _dataset(rows, variables, status)
+    results = evaluate_rows(fn, model, rows, out=out, client=client, chunk_size=chunk_size, progress=progress)
+    if failures := results.failures():
+        warnings.warn(f"{failures} Such rows are NaN, with `ok` false.", stacklevel=2)
+    return results.dataset()

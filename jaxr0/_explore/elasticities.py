@@ -1,0 +1,163 @@
+"""Local sensitivity: the per cent change in a result for one per cent in each parameter."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.compiling import is_traced
+from .._core.names import ByName, name_of, require_known
+from .._core.runtime import as_float
+from .._model.layout import as_names
+from .._model.linear_system import LinearSystem
+from .._model.parameters import parameters as parameters_of
+from .._model.parameters import with_values
+from .._model.renewal import Renewal
+from .rows import require_function, require_parameterised
+
+if TYPE_CHECKING:
+    import pandas
+
+_SETTINGS = ("period", "max_age", "breakpoints", "age_breakpoints")
+
+
+def elements(name: str, shape: tuple[int, ...]) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """A label and an index for each number in an array."""
+    for index in np.ndindex(shape):
+        yield (f"{name}[{', '.join(map(str, index))}]" if index else name), index
+
+
+@jax.tree_util.register_pytree_node_class
+class Elasticities(ByName):
+    """The result of `elasticities`: a dict by parameter name, which prints as a table."""
+
+    def __init__(self, items: Mapping[str, Any], details: tuple, subject: str, angles: tuple[str, ...]):
+        super().__init__("parameter", items, "these elasticities")
+        self._details, self._subject, self._angles = details, subject, angles
+
+    def tree_flatten(self) -> tuple[list, tuple]:
+        return [list(self.values()), self._details], (tuple(self), self._subject, self._angles)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, values: Any) -> "Elasticities":
+        return cls(dict(zip(static[0], values[0], strict=True)), values[1], *static[1:])
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A row for each number: the parameter's value, the derivative, the elasticity and any caveat."""
+        import pandas
+
+        (points, derivatives), rows = self._details, {}
+        for name, elasticity in self.items():
+            point, derivative, elasticity = np.broadcast_arrays(points[name], derivatives[name], elasticity)
+            for label, index in elements(name, elasticity.shape):
+                note = "angle" if name in self._angles else "zero" if point[index] == 0 else ""
+                rows[label] = point[index], derivative[index], elasticity[index], note and f"{note}: see derivative"
+        columns = ["value", "derivative", "elasticity", "note"]
+        return pandas.DataFrame.from_dict(rows, orient="index", columns=pandas.Index(columns)).rename_axis("parameter")
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not all(isinstance(leaf, jax.Array | np.ndarray) for leaf in self.values()):
+            return dict.__repr__(self)
+        table = self.to_pandas().rename_axis(None)
+        table = table if any(table["note"]) else table.drop(columns="note")
+        return f"Elasticities of {self._subject}\n{table.to_string(float_format='{:.4g}'.format, max_rows=80)}"
+
+
+def _default_names(model: Any, known: Sequence[str]) -> list[str]:
+    """A period that others must match cannot change alone, so it has no derivative."""
+    periods = [name for name in known if name.rpartition(".")[2] == "period"]
+    left_out = periods if periods != ["period"] else []
+    if isinstance(model, LinearSystem | Renewal):
+        left_out += [name for name in known if name.partition(".")[0] in _SETTINGS]
+    names = [name for name in known if name not in left_out]
+    if not names:
+        raise ValueError(
+            f"This {type(model).__name__} has no parameters: numbers inside a plain function cannot be seen. "
+            "Hold them as fields, of a jaxr0.Model or of a callable equinox.Module."
+        )
+    return names
+
+
+def _one_array(result: Any) -> Array:
+    if result is None or not jax.tree_util.all_leaves([result]):
+        raise TypeError(
+            f"elasticities needs a function that returns a number or an array; got a {type(result).__name__}. "
+            'Pick one part, as in lambda model: jaxr0.final_size(model)["R"].'
+        )
+    if not jnp.issubdtype(jnp.result_type(result), jnp.floating):
+        raise TypeError(
+            f"The function returned a {jnp.result_type(result)}, which has no derivative. Use sobol_indices."
+        )
+    return as_float(result)
+
+
+def _check(value: np.ndarray, result: Elasticities) -> None:
+    subject, defined = result._subject, value != 0
+    if not np.isfinite(value).all():
+        raise ValueError(f"{subject} is not finite for this model, so it has no elasticities.")
+    if not defined.any():
+        raise ValueError(f"{subject} is 0 for this model, so it has no relative change. Use jax.grad for derivatives.")
+    if broken := [name for name, part in result.items() if not np.isfinite(np.asarray(part)[defined]).all()]:
+        raise ValueError(f"{subject} has no finite derivative by {', '.join(broken)}. Name the rest in parameters=.")
+    if not defined.all():
+        warnings.warn(f"{np.sum(~defined)} entries of {subject} are 0, so their elasticities are NaN.", stacklevel=3)
+    if not any(np.any(derivative) for derivative in result._details[1].values()):
+        warnings.warn(
+            f"Every derivative of {subject} is 0. If it moves in steps, as an argmax does, use sobol_indices.",
+            stacklevel=3,
+        )
+
+
+def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[str] | None = None) -> Elasticities:
+    """For each parameter p, (p / f) ∂f/∂p, where f = fn(model). By automatic differentiation.
+
+    An elasticity of 2 means that 1% more of the parameter gives about 2% more of the result. It
+    is 0 for a parameter that is 0, and for an angle or a date it depends on the origin: for these,
+    read the derivative in the printed table or in `.to_pandas()`. Where f is 0 there is none: a
+    plain call raises, and under `jit`, `vmap` or `sweep` the result is NaN.
+
+    Args:
+        fn: a function of a model that returns a number or an array, such as `jaxr0.r0`.
+        model: the point at which to differentiate.
+        parameters: their names, dotted for a nested module. By default all, except the periods
+            of forcings, which cannot change alone.
+
+    Returns:
+        A dict by parameter name. Each entry has the axes of f, then those of the parameter.
+    """
+    require_function(fn, "elasticities")
+    require_parameterised(model, "elasticities")
+    known = parameters_of(model)
+    names = _default_names(model, list(known)) if parameters is None else as_names(parameters)
+    if not names:
+        raise ValueError("parameters must name at least one parameter.")
+    for name in names:
+        require_known(name, known, "parameter", type(model).__name__)
+    points = {name: as_float(known[name][0]) for name in names}
+    value, pull = jax.vjp(lambda points: _one_array(fn(with_values(model, points))), points)
+    if value.ndim:
+        (rows,) = jax.vmap(pull)(jnp.eye(value.size).reshape(value.size, *value.shape))
+        derivatives = {name: rows[name].reshape(value.shape + point.shape) for name, point in points.items()}
+    else:
+        (derivatives,) = pull(jnp.ones_like(value))
+    subject = name_of(fn) if name_of(fn) != "value" else "the result"
+    angles = tuple(name for name in points if known[name][1].is_angle)
+    scaled = _scaled(value, points, derivatives)
+    result = Elasticities({name: scaled[name] for name in points}, (points, derivatives), subject, angles)
+    if not is_traced((value, result)):
+        _check(np.asarray(value), result)
+    return result
+
+
+@jax.jit
+def _scaled(value: Array, points: dict[str, Array], derivatives: dict[str, Array]) -> dict[str, Array]:
+    def elasticity(point: Array, derivative: Array) -> Array:
+        size = jnp.where(value == 0, jnp.nan, value).reshape(value.shape + (1,) * point.ndim)
+        # At 0 the derivative may be infinite, as that of a square root is.
+        return point * jnp.where((point == 0) & ~jnp.isfinite(derivative), 0, derivative) / size + 0.0
+
+    return jax.tree.map(elasticity, points, derivatives)
