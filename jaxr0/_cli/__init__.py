@@ -1,1 +1,1 @@
-"""The command line: a thin use of the public interface."""
+"""The command line. Each command is a module with a `run`; only those that compute import JAX."""

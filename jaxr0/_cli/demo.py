@@ -1,11 +1,15 @@
 """`jaxr0 demo`: a seasonal SEIR model fitted to measles in London."""
 
+import argparse
 import itertools
-import sys
 from importlib import resources
 from pathlib import Path
 
 import jaxr0
+
+from . import estimates
+from .messages import say
+from .output import Output, check_destination
 
 
 def london_measles() -> jaxr0.Cases:
@@ -43,17 +47,14 @@ def _unused_name() -> Path:
     return next(name for name in names if not name.exists())
 
 
-def run(figure_path: Path | None) -> None:
-    from matplotlib.figure import Figure
-
-    print("Fitting weekly measles in London, 1950-57 (Korevaar et al. 2020). Compiling first.", file=sys.stderr)
-    result = fit_london(progress=True)
-    r0 = float(jaxr0.r0(result.model))
-    print(result.summary())
-    print(f"R0 = {r0:.2f}")
-
-    figure = Figure(figsize=(8, 4), layout="constrained")
-    result.plot(figure.subplots()).set(title=f"Measles in London: seasonal R0 = {r0:.1f}", ylabel="cases a week")
-    figure_path = figure_path or _unused_name()
-    figure.savefig(figure_path, dpi=130)
-    print(f"Figure saved as {figure_path}")
+def run(options: argparse.Namespace) -> Output:
+    options.out = options.out or _unused_name()
+    check_destination(options)
+    say(options, "Fitting weekly measles in London, 1950-57 (Korevaar et al. 2020). Compiling first.")
+    result = fit_london(progress=not options.quiet)
+    # Weekly counts stray from a deterministic model in long runs, which would make a plain interval too narrow.
+    output = estimates.output_of(result, options, level=0.95, method="robust")
+    r0 = output.data["r0"]
+    title = f"Measles in London: seasonal R0 = {r0['estimate']:.1f} ({r0['low']:.1f} to {r0['high']:.1f})"
+    output.drawing = lambda ax: result.plot(ax).set(title=title)
+    return output

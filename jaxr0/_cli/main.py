@@ -1,32 +1,80 @@
 """The `jaxr0` command."""
 
 import argparse
+import contextlib
+import importlib
+import io
+import os
+import signal
 import sys
-from collections.abc import Sequence
-from importlib import metadata
-from pathlib import Path
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-from . import demo
+from . import cache, messages
+from .arguments import parse
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="jaxr0", description="Seasonal epidemic models: R0, simulation and fits.")
-    parser.add_argument("--version", action="version", version=f"jaxr0 {metadata.version('jaxr0')}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    showing = commands.add_parser("demo", help="fit a seasonal model to measles in London, and print its R0")
-    showing.add_argument("--out", type=Path, metavar="FILE", help="the figure (default: london_measles.png)")
-    return parser
+@contextlib.contextmanager
+def _plain_warnings(options: argparse.Namespace) -> Iterator[None]:
+    """Each is shown once, as a sentence, and kept in `options.warnings` for the output."""
+    options.warnings, options.shows_warnings = [], True
+
+    def show(message: Warning | str, category: type[Warning], *_: Any) -> None:
+        sentence = messages.with_flags(str(message), options)
+        if not cache.absorbs(sentence) and sentence not in options.warnings:
+            options.warnings.append(sentence)
+            if options.shows_warnings:
+                print(f"jaxr0: warning: {sentence}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show
+        yield
+
+
+def _run(options: argparse.Namespace) -> None:
+    from . import output
+
+    output.check_destination(options)
+    # What a user's model prints must not end up in the CSV or the JSON.
+    with _plain_warnings(options), contextlib.redirect_stdout(sys.stderr):
+        result = importlib.import_module(f"{__package__}.{options.command}").run(options)
+        printed = output.deliver(result, options)
+    sys.stdout.write(printed)
+    sys.stdout.flush()
+
+
+def _own_the_process(options: argparse.Namespace) -> None:
+    """Settings that a caller of `main(arguments)` from Python would not want."""
+    if options.command != "cases":
+        cache.enable()
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that scratch files are removed
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    """Returns 0, or 1 after an error, 2 for wrong usage, 130 after an interrupt."""
     try:
-        if options.out is not None and (options.out.exists() or not options.out.parent.is_dir()):
-            raise ValueError(f"--out needs a new file in an existing folder; got {options.out}.")
-        demo.run(options.out)
-    except (ValueError, RuntimeError, OSError) as error:
-        print(f"jaxr0: {error}", file=sys.stderr)
-        return 1
+        options = parse(sys.argv[1:] if arguments is None else [str(argument) for argument in arguments])
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        if arguments is None:
+            _own_the_process(options)
+        _run(options)
     except KeyboardInterrupt:
+        print("jaxr0: interrupted.", file=sys.stderr)
         return 130
+    except BrokenPipeError:  # as after `| head`; Python would complain again on the way out
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (Exception, SystemExit) as error:
+        if options.traceback:
+            raise
+        print(f"jaxr0: {messages.explain(error, options)}", file=sys.stderr)
+        return 1
     return 0

@@ -1,6 +1,8 @@
 """What all figures share."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -8,6 +10,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette, which every common kind of colour vision can tell apart.
 BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#56B4E9", "#CC79A7"
 INK = "#333333"
+PALETTE = (BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE, INK)
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -17,3 +20,39 @@ def axes(ax: "Axes | None") -> "Axes":
         ax = plt.subplots(figsize=(8, 4), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """A colour, and once those run out, a dash too."""
+    return {"color": PALETTE[index % len(PALETTE)], "linestyle": ("-", "--", ":", "-.")[index // len(PALETTE) % 4]}
+
+
+def plain(name: object) -> str:
+    """A user's name, which matplotlib must neither typeset as mathematics nor hide from a legend."""
+    text = str(name).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def time_axis(ax: "Axes", moments: np.ndarray, unit: str) -> None:
+    if moments.dtype.kind != "M":
+        ax.set_xlabel(f"time ({unit}s)")
+        return
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=4, maxticks=10)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    ax.set_xlabel("date")
+
+
+def legend(ax: "Axes") -> None:
+    """A long one goes beside the axes."""
+    count = len(ax.get_legend_handles_labels()[1])
+    if count > 5:
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), ncols=-(-count // 14))
+    elif count:
+        ax.legend(frameon=False, loc="best")

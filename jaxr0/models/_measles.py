@@ -31,6 +31,7 @@ class Measles(Model):
     t0 = 0.0
     time_unit = "month"
     observe = "recovery"
+    free = ("transmission_rate", "epsilon", "phase", "initial_exposed")
 
     def flows(self, t: Array, y: Mapping[str, Array]) -> dict[str, Flow]:
         season = 1 + self.epsilon * jnp.cos(2 * jnp.pi * t / self.period - self.phase)

@@ -65,6 +65,7 @@ class TwoPhaseSEIR(Model):
     compartments = ("S", "E", "I", "R")
     infected = ("E", "I")
     observe = "confirmation"
+    free = ("transmission_rate", "q", "switch_time", "initial_exposed")
 
     def flows(self, t: Array, y: Mapping[str, Array]) -> dict[str, Flow]:
         transmission = self.transmission_rate / jnp.where(t < self.switch_time, 1, self.q)

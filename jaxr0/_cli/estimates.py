@@ -1,0 +1,109 @@
+"""A fit's estimates and R0, with the intervals that were asked for and the reasons to doubt them."""
+
+import argparse
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jaxr0
+
+from .._dynamics.tables import moments
+from . import loading
+from .messages import attempt, progress, with_flags
+from .output import Output, aligned, records, shown
+from .r0 import counted
+
+_REMARKS = {"one-sided": "the counts set only one end", "flat": "not determined by the counts"}
+
+
+@contextlib.contextmanager
+def gathering_warnings(options: argparse.Namespace) -> Iterator[None]:
+    """They are printed under the estimates, so that whoever keeps the one keeps the other."""
+    options.shows_warnings = False
+    try:
+        yield
+    finally:
+        options.shows_warnings = True
+
+
+def _r0_name(result: jaxr0.Fit, options: argparse.Namespace) -> str | None:
+    """It is the last row, unless it could not be computed."""
+    last = str(result.to_pandas().index[-1])
+    is_tied = any(item.partition("=")[0].strip() == last for item in getattr(options, "tied", ()))
+    return last if last in ("R0", "seasonal_R0") and last not in result.estimates and not is_tied else None
+
+
+def _table(result: jaxr0.Fit, options: argparse.Namespace, level: float, method: str) -> dict[str, list]:
+    frame, rows, r0_name = result.to_pandas(), [], _r0_name(result, options)
+    for name, estimate, low, high, status in frame[["estimate", "low", "high", "status"]].itertuples():
+        if status and (level, method) != (0.95, "wald"):
+            of = jaxr0.r0 if name == r0_name else name
+            compute = lambda of=of: result.interval(of, level, method, seed=_seed(options), progress=progress(options))
+            found = attempt(f"{method} interval for {name}", compute)
+            low, high, status = (math.nan, math.nan, "") if found is None else (*found, found.status)
+        rows.append((name, estimate, low, high, level if status else math.nan, method if status else "", status))
+    headers = ("name", "estimate", "low", "high", "level", "method", "status")
+    return dict(zip(headers, map(list, zip(*rows, strict=True)), strict=True))
+
+
+def _seed(options: argparse.Namespace) -> int:
+    return getattr(options, "seed", 0)
+
+
+def readable(result: jaxr0.Fit, row: dict[str, Any]) -> tuple[str, str, str, str]:
+    """A name, the estimate, its interval and a remark."""
+    remarks = [_REMARKS[row["status"]]] if row["status"] in _REMARKS else []
+    if row["name"] == "t0" and result.origin is not None:
+        remarks.append(str(moments(row["estimate"], result.origin, result.model.time_unit).astype("datetime64[D]")))
+    interval = f"{row['low']:.5g} to {row['high']:.5g}" if row["status"] else ""
+    return row["name"], shown(row["estimate"]), interval, "; ".join(remarks)
+
+
+def facts(result: jaxr0.Fit) -> list[str]:
+    """The summary's sentences, without its table and its warnings."""
+    return [line for line in result.summary().splitlines() if not line.startswith((" ", "!"))]
+
+
+def interval_heading(table: Any) -> str:
+    kinds = [f"{100 * row['level']:g}% interval ({row['method']})" for row in records(table) if row["status"]]
+    return kinds[0] if kinds else ""
+
+
+def _doubts(result: jaxr0.Fit, options: argparse.Namespace, method: str) -> None:
+    for doubt in result.diagnostics():
+        warnings.warn(doubt, stacklevel=1)
+    advice = with_flags(f"Use method={method!r}.", options)
+    options.warnings = [text.replace(advice, f"The {method} intervals allow for this.") for text in options.warnings]
+
+
+def output_of(result: jaxr0.Fit, options: argparse.Namespace, *, level: float, method: str) -> Output:
+    with gathering_warnings(options):
+        table = _table(result, options, level, method)
+        _doubts(result, options, method)
+    rows, (first, *rest) = records(table), facts(result)
+    r0 = rows[-1] if _r0_name(result, options) else None
+    flows = counted(result.model) if r0 else ()
+    lines = [
+        first,
+        aligned([("", "estimate", interval_heading(table), ""), *(readable(result, row) for row in rows)], "  "),
+        *([f"R0 counts as new infections: {', '.join(flows)}."] if flows else []),
+        *rest,
+        *(f"! {doubt}" for doubt in options.warnings),
+    ]
+    data = {
+        "model": type(result.model).__name__,
+        "likelihood": type(result.likelihood).__name__,
+        "converged": bool(result.converged),
+        "loss": result.loss,
+        "aic": result.aic,
+        "r0": r0,
+        "new_infections": flows,
+        "estimates": {row["name"]: row for row in rows if row is not r0},
+        "parameters": loading.parameter_values(result.model),
+        "origin": result.origin,
+        "time_unit": result.model.time_unit,
+        "notes": result.cases.notes,
+    }
+    return Output("\n".join(lines), data, table)

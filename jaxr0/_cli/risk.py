@@ -1,0 +1,83 @@
+"""`jaxr0 risk`: the probability that introduced cases start an outbreak, by month."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+import jaxr0
+
+from .._core.names import require_known
+from .._dynamics.tables import moments
+from .._model.layout import layout_of
+from .._plots.seasons import is_annual, month_edges, period_of
+from .._plots.thresholds import described, draw_risk, one_period
+from . import loading, values
+from .messages import mention_wait
+from .output import Output, records, tabulated, wants_figure
+from .r0 import unit_of
+
+
+def introduction(model: Any, items: list[str]) -> Any:
+    """--introduced, or else one case where the model's initial state first has any."""
+    if not isinstance(model, jaxr0.Model):
+        if len(items) != 1 or "=" in items[0]:
+            raise ValueError(f"A {type(model).__name__} has no names. Give a number for each type: --introduced 1,0")
+        return np.atleast_1d(values.numbers(items[0], "--introduced"))
+    if items:
+        given = values.assignments(values.names(items), "--introduced", bare=True)
+        for name in given:
+            require_known(name, layout_of(model).infected, "infected compartment", "--introduced")
+        return {name: values.numbers(text or "1", f"--introduced {name}") for name, text in given.items()}
+    layout, initial = layout_of(model), model.initial_state()
+    if not layout.infected:
+        raise ValueError(f"{layout.owner} has no infected compartments: list them in `infected`.")
+    name = next((name for name in layout.infected if np.any(initial.get(name, 0))), layout.infected[0])
+    case = np.zeros(layout.shape(name))
+    case.flat[np.argmax(initial.get(name, 0))] = 1
+    return {name: case}
+
+
+def through_the_year(model: Any, origin: np.ndarray | None) -> dict[str, Any]:
+    """The times to introduce cases at, as columns: the middle of each month, or twelve times in another period."""
+    if isinstance(model, jaxr0.MatrixModel):
+        return {"t": one_period(model, origin)}
+    if is_annual(model):
+        edges, names = month_edges(model, origin)
+        return {"month": names, "t": (edges[:-1] + edges[1:]) / 2}
+    period, t0 = period_of(model), getattr(model, "t0", None)
+    return {"t": np.arange(12) / 12 * period if period else np.array([0.0 if t0 is None else float(t0)])}
+
+
+def risks(model: Any, introduced: Any, origin: Any, times: dict[str, Any], *, drawn: bool, **how: Any) -> Output:
+    """The table and the curve come from one solve. `how` goes to `outbreak_probability`."""
+    count, curve = len(times["t"]), one_period(model, origin) if drawn else times["t"][:0]
+    chances = np.asarray(jaxr0.outbreak_probability(model, np.append(times["t"], curve), introduced, **how))
+    dates = {} if origin is None else {"date": moments(times["t"], origin, model.time_unit).astype("datetime64[D]")}
+    drawing = lambda ax: draw_risk(ax, model, introduced, origin, chances[count:])
+    return Output(table=times | dates | {"outbreak_probability": chances[:count]}, drawing=drawing if drawn else None)
+
+
+def run(options: argparse.Namespace) -> Output:
+    asked = [text for item in options.at for text in item.split(",")]
+    origin = loading.origin_of(options, *sorted(asked))
+    model = loading.load(options, origin)
+    if origin is not None and not isinstance(model, jaxr0.Model):
+        raise ValueError(f"A {type(model).__name__} has no time unit, so its times cannot be dates.")
+    name, unit, introduced = type(model).__name__, unit_of(model), introduction(model, options.introduced)
+    until = None if options.until is None else values.model_time(options.until, "--until", origin, unit)
+    times = {"t": np.array([values.model_time(text, "--at", origin, unit) for text in asked])}
+    times = times if asked else through_the_year(model, origin)
+    mention_wait(options)
+    how = loading.solver_options(options)
+    result = risks(model, introduced, origin, times, drawn=wants_figure(options), until=until, **how)
+
+    event = "of an outbreak" if until is None else f"that infection is still present at t = {until:g}"
+    calendar = ", from 1 January" if "month" in times and origin is None else ""
+    result.text = (
+        f"{name}: the probability {event}, after introducing {described(introduced)}\n"
+        f"{tabulated(result.table, '  ')}\nThe unit of t is the {unit}{calendar}."
+    )
+    about = {"model": name, "introduced": introduced, "until": until, "time_unit": unit}
+    result.data = about | {"rows": records(result.table), "parameters": loading.parameter_values(model)}
+    return result

@@ -1,0 +1,143 @@
+"""Fits, their residuals, forecasts and profiles."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._core.display import by_group
+from .._core.names import require_known
+from .style import BLUE, INK, PALETTE, VERMILION, axes, legend, percent, plain, time_axis
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxr0 import Fit, Forecast, Profile
+
+_USUAL_DAYS = {"day": (1, 1), "week": (7, 7), "month": (28, 31), "quarter": (90, 92), "year": (365, 366)}
+
+
+def _middle(intervals: Any) -> np.ndarray:
+    start, end = np.asarray(intervals.start), np.asarray(intervals.end)
+    if start.dtype.kind == "M":
+        start, end = start.astype("datetime64[s]"), end.astype("datetime64[s]")
+    return start + (end - start) / 2
+
+
+def _count_label(intervals: Any, unit: str) -> str:
+    """Says "weekly" only if nearly every interval is a week."""
+    lengths = np.asarray(intervals.end) - np.asarray(intervals.start)
+    usual = {unit: (1 - 1e-9, 1 + 1e-9)}
+    if lengths.dtype.kind == "m":
+        lengths, usual = lengths / np.timedelta64(1, "D"), _USUAL_DAYS
+    for name, (least, most) in usual.items():
+        if np.mean((least <= lengths) & (lengths <= most)) >= 0.9:
+            return f"{'dai' if name == 'day' else name}ly count"
+    return "count in each interval"
+
+
+def _one_series(result: "Fit", series: str | None, values: Any) -> Any:
+    if not isinstance(result.cases, Mapping):
+        if series is not None:
+            raise ValueError(f"This fit has one series, without a name; got series={series!r}.")
+        return values
+    if series is None and len(result.cases) > 1:
+        raise ValueError(f"This fit has several series: choose one of {list(result.cases)} with series=.")
+    series = next(iter(result.cases)) if series is None else series
+    require_known(series, result.cases, "series", "this fit")
+    return values[series] if isinstance(values, Mapping) else values
+
+
+def _groups(values: Any, colour: str) -> list[tuple[str, np.ndarray, str]]:
+    """A suffix for the label, the values and a colour."""
+    groups = by_group({"": values}, 1)
+    return [
+        (f" {suffix}".rstrip(), line, colour if len(groups) == 1 else PALETTE[index % len(PALETTE)])
+        for index, (suffix, line) in enumerate(groups.items())
+    ]
+
+
+def _shade(ax: "Axes", band: "Forecast", colour: str, line: str | None) -> None:
+    x, level = _middle(band), percent(band.level)
+    if len(x) == 1:  # a band needs a width
+        x = np.array([band.start[0], band.end[0]])
+    stretched = lambda values: np.broadcast_to(values, x.shape)
+    layers = [
+        (band.low, band.high, 0.15, "counts"),
+        (band.expected_low, band.expected_high, 0.35, "the expected count"),
+    ]
+    for lows, highs, alpha, meaning in layers:
+        for index, ((_, low, shade), (_, high, _)) in enumerate(
+            zip(*(_groups(v, colour) for v in (lows, highs)), strict=True)
+        ):
+            label = None if index else f"{level} band for {meaning}"
+            ax.fill_between(x, stretched(low), stretched(high), color=shade, alpha=alpha, linewidth=0, label=label)
+    for suffix, expected, shade in _groups(band.expected, colour) if line else ():
+        ax.plot(x, stretched(expected), color=shade, linestyle="--", label=f"{line}{suffix}")
+
+
+def fit(
+    result: "Fit", *, ax: "Axes | None" = None, series: str | None = None, band: "Forecast | None" = None
+) -> "Axes":
+    """The counts, and their expected values under the fitted model, at the middle of each interval.
+
+    Args:
+        result: from `fit`.
+        series: which one, if several were fitted.
+        band: `result.band()` or `result.forecast(...)`, to shade.
+    """
+    cases, expected, band = (_one_series(result, series, values) for values in (result.cases, result.predict(), band))
+    ax, x = axes(ax), _middle(cases)
+    for suffix, counts, colour in _groups(cases.counts, INK):
+        label = None if suffix else "counts"
+        ax.plot(x, counts, "o", color=colour, markersize=2.5 if len(x) > 100 else 4, label=label, zorder=3)
+    for suffix, line, colour in _groups(expected, BLUE):
+        ax.plot(x, line, color=colour, label=plain(f"fitted {type(result.model).__name__}{suffix}"), zorder=4)
+    if band is not None:
+        is_later = band.end[-1] > cases.end[-1]
+        _shade(ax, band, VERMILION if is_later else BLUE, "forecast" if is_later else None)
+    time_axis(ax, x, result.model.time_unit)
+    ax.set_ylabel(_count_label(cases, result.model.time_unit) + ("" if series is None else f" ({plain(series)})"))
+    legend(ax)
+    return ax
+
+
+def residuals(result: "Fit", *, ax: "Axes | None" = None, series: str | None = None) -> "Axes":
+    """Pearson residuals over time. Long runs on one side of zero mean that the model misses something."""
+    cases, values = (_one_series(result, series, values) for values in (result.cases, result.residuals()))
+    ax, x = axes(ax), _middle(cases)
+    ax.axhline(0, color=INK, linewidth=0.8)
+    for suffix, line, colour in _groups(values, BLUE):
+        ax.plot(x, line, "o", color=colour, markersize=3, label=f"group{suffix}" if suffix else None)
+    time_axis(ax, x, result.model.time_unit)
+    ax.set_ylabel("Pearson residual")
+    legend(ax)
+    return ax
+
+
+def forecast(forecast: "Forecast", *, ax: "Axes | None" = None) -> "Axes":
+    """Expected counts with their bands, from `Fit.forecast` or `Fit.band`."""
+    if isinstance(forecast, Mapping):
+        raise TypeError(f"This holds a forecast for each of the series {list(forecast)}: pass one of them.")
+    ax = axes(ax)
+    _shade(ax, forecast, VERMILION, "expected")
+    time_axis(ax, np.asarray(forecast.start), forecast.time_unit)
+    ax.set_ylabel(_count_label(forecast, forecast.time_unit))
+    legend(ax)
+    return ax
+
+
+def profile(profile: "Profile", *, ax: "Axes | None" = None) -> "Axes":
+    """How much worse the best fit is with one quantity held at each value, from `Fit.profile`."""
+    ax, interval, order = axes(ax), profile.interval, np.argsort(profile.values)
+    values, excess = np.asarray(profile.values)[order], np.asarray(profile.excess)[order]
+    ax.plot(values, excess, "o-", color=BLUE, markersize=3, label="profile")
+    label = f"{percent(interval.level)} interval: {interval.low:.4g} to {interval.high:.4g}"
+    ax.axhline(profile.threshold, color=VERMILION, linestyle="--", label=label)
+    for end in filter(np.isfinite, (interval.low, interval.high)):
+        ax.axvline(end, color=VERMILION, linestyle=":", linewidth=1)
+    if np.any(excess > 4 * profile.threshold):
+        ax.set_ylim(min(np.nanmin(excess), 0) - 0.15 * profile.threshold, 4 * profile.threshold)
+    ax.set(xlabel=plain(profile.name), ylabel="loss above the optimum")
+    legend(ax)
+    return ax

@@ -1,0 +1,34 @@
+"""The calendar that a model's period stands for."""
+
+from typing import Any
+
+import numpy as np
+
+from .._data.calendars import to_model_time
+from .._dynamics.tables import moments
+
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0, "year": 1.0}
+_COMMON_YEAR = "2001-01-01"
+
+
+def period_of(model: Any) -> float | None:
+    period = getattr(model, "period", None)
+    return None if period is None else float(period)
+
+
+def is_annual(model: Any) -> bool:
+    """A year of 364 or 366 days will do."""
+    period, unit = period_of(model), getattr(model, "time_unit", None)
+    return period is not None and unit in YEAR and abs(period / YEAR[unit] - 1) < 0.005
+
+
+def month_edges(model: Any, origin: Any = None) -> tuple[np.ndarray, list[str]]:
+    """The 13 times that bound 12 calendar months, from the one that holds t = 0, and the months' names.
+
+    Without an `origin`, t = 0 is 1 January.
+    """
+    (zero,) = moments([0.0], _COMMON_YEAR if origin is None else origin, model.time_unit)
+    months = zero.astype("datetime64[M]") + np.arange(13)
+    edges = to_model_time(months.astype("datetime64[D]"), zero, model.time_unit)
+    return edges, [MONTHS[month % 12] for month in months[:-1].astype(int)]

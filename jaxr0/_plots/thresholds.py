@@ -1,0 +1,101 @@
+"""R0 against a parameter, and the risk of an outbreak against the time of year."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import jaxr0
+
+from .._core.display import by_group
+from .seasons import is_annual, month_edges, period_of
+from .style import BLUE, INK, VERMILION, axes, legend, line_style, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 365
+
+
+def described(introduced: Any) -> str:
+    """Such as "1 in E, 2 in I[0]"."""
+    cases = by_group(introduced if isinstance(introduced, Mapping) else {"type": introduced}, 0)
+    return ", ".join(f"{count[0]:g} in {name}" for name, count in cases.items() if count[0]) or "no case"
+
+
+def one_period(model: Any, origin: Any) -> np.ndarray:
+    """Times close enough together to draw a curve through."""
+    if isinstance(model, jaxr0.MatrixModel):
+        return np.arange(len(np.asarray(model.births)))
+    if is_annual(model):
+        return np.linspace(*month_edges(model, origin)[0][[0, -1]], _POINTS)
+    if period := period_of(model):
+        return np.linspace(0, period, _POINTS)
+    raise ValueError(f"{type(model).__name__} has no period, so its risk has no seasons to draw.")
+
+
+def draw_risk(ax: "Axes | None", model: Any, introduced: Any, origin: Any, chances: np.ndarray) -> "Axes":
+    """`chances` are at the times of `one_period`."""
+    ts, months = one_period(model, origin), month_edges(model, origin) if is_annual(model) else None
+    label = "season of introduction" if isinstance(model, jaxr0.MatrixModel) else "time of introduction"
+    if months is None and isinstance(model, jaxr0.Model):
+        label += f" ({model.time_unit}s)"
+    ax = axes(ax)
+    marker = "o" if len(ts) < _POINTS else None
+    ax.plot(ts, chances, marker=marker, label=plain(described(introduced)), clip_on=False, **line_style(len(ax.lines)))
+    if isinstance(model, jaxr0.MatrixModel):
+        ax.locator_params(axis="x", integer=True)
+    if months is not None:
+        edges, names = months
+        ax.set_xticks((edges[:-1] + edges[1:]) / 2, names)
+        ax.set_xticks(edges, minor=True)
+        ax.tick_params(axis="x", which="major", length=0, pad=6)
+        ax.set_xlim(edges[0], edges[-1])
+    highest = max(np.max(line.get_ydata()) for line in ax.lines)
+    ax.set(xlabel=label, ylabel="probability of an outbreak", ylim=(0, 1.08 * highest or 1))
+    ax.legend(frameon=False, title="introduced")
+    return ax
+
+
+def risk(model: Any, introduced: Any, *, ax: "Axes | None" = None, origin: Any = None) -> "Axes":
+    """`outbreak_probability` through one period, by month if that is a year.
+
+    Args:
+        model: a seasonal `Model`, `LinearSystem` or `MatrixModel`.
+        introduced: the cases by compartment, like `{"E": 1}`.
+        origin: the date of t = 0; by default 1 January.
+    """
+    chances = jaxr0.outbreak_probability(model, one_period(model, origin), introduced)
+    return draw_risk(ax, model, introduced, origin, np.asarray(chances))
+
+
+def time_averaged_r0(model: Any) -> Any:
+    return jaxr0.r0(model, method=jaxr0.TimeAveraged())
+
+
+def draw_threshold(ax: "Axes") -> None:
+    ax.axhline(1, color=INK, linestyle=":", linewidth=1, label="R0 = 1")
+
+
+def r0_curve(model: Any, name: str, values: Any, *, ax: "Axes | None" = None, averaged: bool = False) -> "Axes":
+    """R0 against one parameter, with the line R0 = 1. A value at which it fails leaves a gap, and a warning.
+
+    Args:
+        model: supplies the other parameters.
+        name: the parameter.
+        values: its values.
+        averaged: also draw the textbook R0, of the time-averaged rates.
+    """
+    values = np.asarray(values, float)
+    if values.ndim != 1 or values.size < 2:
+        raise ValueError(f"values must be a list of two or more numbers; got shape {values.shape}.")
+    values = np.sort(values)
+    along = lambda fn: jaxr0.sweep(fn, model, grid={name: values})[fn.__name__].values
+    periodic, ax = along(jaxr0.r0), axes(ax)
+    ax.plot(values, periodic, color=BLUE, label="R0")
+    if averaged:
+        ax.plot(values, along(time_averaged_r0), color=VERMILION, linestyle="--", label="time-averaged R0")
+    draw_threshold(ax)
+    ax.set(xlabel=plain(name), ylabel="R0")
+    legend(ax)
+    return ax
