@@ -130,7 +130,8 @@ def _simulate(
         (ByName("compartment", unpack(states, layout.shapes_of())), ByName("flow", incidence))
     )
     status = jnp.where(inputs.status == Status.OK, ends.status, inputs.status)
-    return Trajectory(ts, state, incidence, status), inputs, Verdict(_run_checks(layout, ends, max_events, leaps))
+    trajectory = Trajectory(ts, state, incidence, status, model.time_unit)
+    return trajectory, inputs, Verdict(_run_checks(layout, ends, max_events, leaps))
 
 
 def _as_key(key: Any) -> Array:
