@@ -1,5 +1,6 @@
 """Local sensitivity: the per cent change in a result for one per cent in each parameter."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -10,14 +11,14 @@ import numpy as np
 from jax import Array
 
 from .._core.compiling import is_traced
-from .._core.names import ByName, name_of, require_known
+from .._core.names import ByName, require_known
 from .._core.runtime import as_float
 from .._model.layout import as_names
 from .._model.linear_system import LinearSystem
 from .._model.parameters import parameters as parameters_of
 from .._model.parameters import with_values
 from .._model.renewal import Renewal
-from .rows import require_function, require_parameterised
+from .functions import as_real, require_function_and_model, subject_of, tracing_explained
 
 if TYPE_CHECKING:
     import pandas
@@ -88,11 +89,12 @@ def _one_array(result: Any) -> Array:
             f"elasticities needs a function that returns a number or an array; got a {type(result).__name__}. "
             'Pick one part, as in lambda model: jaxr0.final_size(model)["R"].'
         )
+    array = as_real(result)
     if not jnp.issubdtype(jnp.result_type(result), jnp.floating):
         raise TypeError(
             f"The function returned a {jnp.result_type(result)}, which has no derivative. Use sobol_indices."
         )
-    return as_float(result)
+    return array
 
 
 def _check(value: np.ndarray, result: Elasticities) -> None:
@@ -129,8 +131,7 @@ def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[s
     Returns:
         A dict by parameter name. Each entry has the axes of f, then those of the parameter.
     """
-    require_function(fn, "elasticities")
-    require_parameterised(model, "elasticities")
+    require_function_and_model(fn, model, "elasticities")
     known = parameters_of(model)
     names = _default_names(model, list(known)) if parameters is None else as_names(parameters)
     if not names:
@@ -138,16 +139,21 @@ def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[s
     for name in names:
         require_known(name, known, "parameter", type(model).__name__)
     points = {name: as_float(known[name][0]) for name in names}
-    value, pull = jax.vjp(lambda points: _one_array(fn(with_values(model, points))), points)
+    at = lambda points: _one_array(fn(with_values(model, points)))
+    with tracing_explained():
+        value, pull = jax.vjp(at, points)
+        if not is_traced(value):
+            # `.item()` cuts a derivative without a word, and only a trace shows it. An `if` does no harm.
+            with contextlib.suppress(jax.errors.TracerBoolConversionError), warnings.catch_warnings(action="ignore"):
+                jax.eval_shape(at, points)
     if value.ndim:
         (rows,) = jax.vmap(pull)(jnp.eye(value.size).reshape(value.size, *value.shape))
         derivatives = {name: rows[name].reshape(value.shape + point.shape) for name, point in points.items()}
     else:
         (derivatives,) = pull(jnp.ones_like(value))
-    subject = name_of(fn) if name_of(fn) != "value" else "the result"
     angles = tuple(name for name in points if known[name][1].is_angle)
     scaled = _scaled(value, points, derivatives)
-    result = Elasticities({name: scaled[name] for name in points}, (points, derivatives), subject, angles)
+    result = Elasticities({name: scaled[name] for name in points}, (points, derivatives), subject_of(fn), angles)
     if not is_traced((value, result)):
         _check(np.asarray(value), result)
     return result

@@ -11,12 +11,11 @@ from jax import Array
 from scipy import stats
 
 from .._core.checks import Status
-from .._core.names import name_of
-from .._core.runtime import as_float
 from .._model.parameters import parameters, with_values
+from .functions import as_real, require_function_and_model, subject_of
 from .indices import DerivativeIndices, SobolIndices
 from .ranges import Ranges
-from .rows import require_function, require_parameterised, rows_of
+from .rows import rows_of
 from .sweep import evaluate_rows
 
 _RESAMPLES = 999
@@ -34,7 +33,7 @@ class _Measured(eqx.Module):
         if result is None or not jax.tree_util.all_leaves([result]) or jnp.size(result) != 1:
             got = f"shape {jnp.shape(result)}" if eqx.is_array(result) else f"a {type(result).__name__}"
             raise ValueError(f"Global indices need a function that returns one number; got {got}. Pick or sum it.")
-        return as_float(result).reshape(())
+        return as_real(result).reshape(())
 
     def __call__(self, model: Any) -> dict[str, Array]:
         if not self.names:
@@ -45,8 +44,7 @@ class _Measured(eqx.Module):
 
 
 def _ranges(verb: str, fn: Any, model: Any, ranges: Any, level: float) -> Ranges:
-    require_function(fn, verb)
-    require_parameterised(model, verb)
+    require_function_and_model(fn, model, verb)
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, as in 0.95; got {level}.")
     return Ranges(model, ranges)
@@ -62,7 +60,7 @@ def _evaluate(measured: _Measured, model: Any, samples: dict[str, np.ndarray], *
 
 
 def _summary(fn: Callable, values: np.ndarray, level: float, evaluations: int) -> tuple:
-    subject = name_of(fn) if name_of(fn) != "value" else "the result"
+    subject = subject_of(fn)
     if np.std(values) <= 1e-12 * np.max(np.abs(values)):
         raise ValueError(f"{subject} is {values[0]:.6g} all over these ranges, so there is no variance to share out.")
     return float(np.mean(values)), float(np.var(values)), level, evaluations, subject

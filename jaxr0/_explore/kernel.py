@@ -10,9 +10,9 @@ from jax import Array
 from .._core.checks import STATUS_TAG, Status, Verdict
 from .._core.compiling import compiled
 from .._core.names import ByName, name_of
-from .._core.runtime import as_float
 from .._core.structure import with_tagged
 from .._model.parameters import parameter_checks, parameters, with_values
+from .functions import as_real, tracing_explained
 
 
 def _variables(result: Any, name: str, top: bool = True) -> dict[str, Array]:
@@ -26,9 +26,12 @@ def _variables(result: Any, name: str, top: bool = True) -> dict[str, Array]:
         numbered = nested != [False, True]
         parts = [_variables(item, f"{name}_{index}" if numbered else name, False) for index, item in enumerate(result)]
     elif jax.tree_util.all_leaves([result]):
-        return {name: as_float(result)}
+        return {name: as_real(result)}
     else:
-        return {f"{name}_{member}": as_float(value) for member, (value, _) in parameters(result).items()}
+        return {f"{name}_{member}": as_real(value) for member, (value, _) in parameters(result).items()}
+    names = [key for part in parts for key in part]
+    if len(set(names)) < len(names):
+        raise ValueError(f"Two parts of the result are both named {max(names, key=names.count)!r}: rename one.")
     return {key: value for part in parts for key, value in part.items()}
 
 
@@ -39,7 +42,8 @@ def evaluate_chunk(fn: Callable, model: Any, columns: dict[str, Array]) -> tuple
     def row(values: dict[str, Array]) -> ByName:
         changed = with_values(model, values)
         Verdict(parameter_checks(changed))  # for its tagged status
-        return ByName("variable", _variables(fn(changed), name_of(fn)))
+        with tracing_explained():
+            return ByName("variable", _variables(fn(changed), name_of(fn)))
 
     def judged(values: dict[str, Array]) -> tuple[ByName, Array]:
         variables, statuses = with_tagged(row, STATUS_TAG, values)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 
 from .._core.names import require_known
@@ -45,25 +44,17 @@ def inner_dimensions(name: str, count: int) -> tuple[str, ...]:
     return tuple(f"{name}_dim_{axis}" for axis in range(count))
 
 
-def require_parameterised(model: Any, verb: str) -> None:
-    if isinstance(model, type):
-        raise TypeError(f"{verb} got the class {model.__name__}; build one first: {model.__name__}(...).")
-    if not isinstance(model, eqx.Module):
-        raise TypeError(f"{verb} takes a function and then a model; got a {type(model).__name__} as the model.")
-
-
-def require_function(fn: Any, verb: str) -> None:
-    if not callable(fn):
-        raise TypeError(f"{verb} takes a function first, as in {verb}(jaxr0.r0, model, ...); got {type(fn).__name__}.")
-
-
 def _column(model: Any, name: str, values: Any, option: str) -> np.ndarray:
     current = {member: value for member, value, _ in members(model)}
     require_known(name, current, "parameter", type(model).__name__)
     if current[name] is not None and not hasattr(current[name], "shape") and not np.isscalar(current[name]):
         raise ValueError(f"{name!r} is not a number: name one inside it, as in '{name}.<field>'.")
     try:
-        column = np.asarray(values, float)
+        if (dtype := np.asarray(values).dtype).kind in "cmM":  # NumPy would convert these without a word
+            raise TypeError(f"got {dtype}, not real numbers in the model's units")
+        column = (
+            np.ma.filled(np.ma.asarray(values, float), np.nan) if np.ma.is_masked(values) else np.asarray(values, float)
+        )
     except (TypeError, ValueError) as error:
         raise ValueError(f"{option}[{name!r}] must hold numbers: {error}.") from None
     shape = np.shape(current[name])
@@ -75,11 +66,12 @@ def _column(model: Any, name: str, values: Any, option: str) -> np.ndarray:
 
 
 def rows_of(model: Any, grid: Mapping[str, Any] | None, samples: Any) -> Rows:
-    require_parameterised(model, "sweep")
     for option, given in (("grid", grid), ("samples", samples)):
         if given is not None and not hasattr(given, "keys"):
             raise TypeError(f"{option} must give values by parameter name, as a dict; got a {type(given).__name__}.")
-    crossed = {name: _column(model, name, values, "grid") for name, values in dict(grid or {}).items()}
+    if grid is not None and not isinstance(grid, Mapping):
+        raise TypeError(f"grid must be a dict; got a {type(grid).__name__}. Pass a table of rows as samples.")
+    crossed = {name: _column(model, name, values, "grid") for name, values in (grid or {}).items()}
     samples = {} if samples is None else samples
     zipped = {name: _column(model, name, samples[name], "samples") for name in samples}
     if not crossed and not zipped:

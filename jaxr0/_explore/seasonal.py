@@ -5,6 +5,7 @@ steps. That gradient is the integral over each step of (left eigenfunction) · (
 F/R0 - V) · (right eigenfunction), plus the effect through the disease-free state.
 """
 
+import itertools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -21,8 +22,9 @@ from .._core.runtime import as_float, attainable
 from .._model.equations import require_model
 from .._model.flows import Flow, Migration
 from .._model.forcings import Steps
-from .._model.layout import Link, as_names, layout_of, unpack
+from .._model.layout import Layout, Link, as_names, layout_of, unpack
 from .._model.model import Model
+from .._model.parameters import parameters
 from .._threshold.reproduction import DEFAULT_RTOL, r0
 from .rows import inner_dimensions
 
@@ -72,10 +74,12 @@ class _Modulated(Model):
         return flows
 
 
-def _shares(model: Model, links: tuple[Link, ...], moves: bool, intervals: int, counted: Any, rtol: float) -> Any:
+def _shares(model: Model, layout: Layout, links: tuple[Link, ...], intervals: int, counted: Any, rtol: float) -> Any:
     """The elasticity of R0 to each flow within each interval."""
-    names, period = ", ".join(repr(link.name) for link in links), float(model.period)
-    ones = np.ones((intervals, sum(math.prod(_groups(link)) for link in links)))
+    uninfected = [not layout.touches_infected(link) for link in links]
+    suspects = ", ".join(repr(link.name) for link in itertools.compress(links, uninfected))
+    moving = np.repeat(uninfected, [math.prod(_groups(link)) for link in links])
+    ones, moves, period = np.ones((intervals, len(moving))), any(uninfected), float(model.period)
     own = lambda: float(r0(model, new_infections=counted, rtol=rtol))
 
     def solve(factors: np.ndarray) -> tuple[float, np.ndarray]:
@@ -90,7 +94,7 @@ def _shares(model: Model, links: tuple[Link, ...], moves: bool, intervals: int, 
         level, shares = solve(ones)
         if moves:
             # Where births and deaths just balance, the derivative exists on paper but no nearby state does.
-            change = 0.01 * np.random.default_rng(0).uniform(0.2, 1, ones.shape)
+            change = 0.01 * moving * np.random.default_rng(0).uniform(0.2, 1, ones.shape)
             moved, after = solve(ones + change)
             expected = np.sum(change * (shares + after)) / 2
             if abs(moved - level - expected) > 2e-3 * np.sum(change * np.abs(shares)) + 4 * rtol:
@@ -99,9 +103,9 @@ def _shares(model: Model, links: tuple[Link, ...], moves: bool, intervals: int, 
                 raise ValueError("The state that the flows settle to is not the one that disease_free(t) gives.")
     except (ValueError, RuntimeError) as error:
         own()  # a fault of the model itself is told in its own words
-        advice = " A change to one of these flows alone must leave a disease-free state nearby." if moves else ""
-        cause = str(error).replace(_Modulated.__name__, type(model).__name__)
-        raise ValueError(f"No seasonal elasticity to {names} of {type(model).__name__}.{advice} {cause}") from error
+        advice = f" A change to any one of {suspects} must leave a disease-free state nearby." if moves else ""
+        cause = str(error).replace(_Modulated.__name__, layout.owner)
+        raise ValueError(f"No seasonal elasticities for {layout.owner}.{advice} {cause}") from error
     return unpack(shares, {link.name: _groups(link) for link in links})  # pyright: ignore
 
 
@@ -144,13 +148,13 @@ def seasonal_elasticities(
     if not names:
         raise ValueError(f"flows must name at least one of {', '.join(links)}.")
     for name in names:
+        if name not in links and name in parameters(model):
+            raise ValueError(f"{name!r} is a parameter. Name the flows that it acts on, of: {', '.join(links)}.")
         require_known(name, links, "flow", layout.owner)
         if links[name].is_delay:
             raise ValueError(f"{name!r} is a Delay, which has no rate. For the length of its stay, use elasticities.")
-    shares, width = {}, float(model.period) / intervals
-    for moves in (False, True):
-        if chosen := tuple(links[name] for name in names if layout.touches_infected(links[name]) != moves):
-            shares |= _shares(model, chosen, moves, int(intervals), new_infections, rtol)
+    chosen, width = tuple(links[name] for name in names), float(model.period) / intervals
+    shares = _shares(model, layout, chosen, int(intervals), new_infections, rtol)
     units = {"units": f"per {model.time_unit}"}
     return xarray.Dataset(
         {

@@ -15,8 +15,9 @@ import numpy as np
 from .._core.checks import Status
 from .._core.workers import core_count, progress_bar
 from .cluster import require_client, run_on_cluster
+from .functions import require_function_and_model
 from .results import FLAGS, NOT_DONE, Results
-from .rows import Rows, require_function, rows_of
+from .rows import Rows, rows_of
 from .running import run_locally
 
 if TYPE_CHECKING:
@@ -125,7 +126,7 @@ def sweep(
         A Dataset with a variable named after `fn`, or one for each key of its dict. A row that
         fails is NaN, with `ok` false, the cause in `reason` and its `Status` code in `status`.
     """
-    require_function(fn, "sweep")
+    require_function_and_model(fn, model, "sweep")
     rows = rows_of(model, grid, samples)
     results = evaluate_rows(fn, model, rows, out=out, client=client, chunk_size=chunk_size, progress=progress)
     if failures := results.failures():

@@ -66,6 +66,10 @@ def test_matrices_and_the_modules_of_a_linear_system_are_parameters():
     assert result["births"].tolist() == near([0.25, 0.75])
 
 
+def test_a_function_may_branch_on_a_value():
+    assert jaxr0.elasticities(lambda model: max(model.beta, model.gamma), SIR())["beta"] == 1
+
+
 def test_a_result_that_moves_in_steps_is_not_passed_off_as_insensitive():
     with pytest.warns(UserWarning, match="Every derivative of the result is 0"):
         jaxr0.elasticities(lambda model: jnp.ceil(model.beta), SIR())
@@ -77,6 +81,8 @@ def test_a_result_that_moves_in_steps_is_not_passed_off_as_insensitive():
         (lambda model: 0 * model.beta, SIR(), "is 0 for this model"),
         (lambda model: 1 + jnp.sqrt(model.beta - 0.5), SIR(), "no finite derivative by beta"),
         (lambda model: {"a": model.beta}, SIR(), "a number or an array; got a dict"),
+        (lambda model: model.beta.item() * model.gamma, SIR(), r"Leave out float\(\), .item\(\)"),
+        (lambda model: np.exp(model.beta), SIR(), "jax.numpy in place of NumPy"),
         (lambda model: model.beta > 0, SIR(), "returned a bool"),
         (jaxr0.r0, jaxr0.LinearSystem(jnp.cos, jnp.cos, 1), "LinearSystem has no parameters"),
         (jaxr0.r0, jaxr0.Renewal(jnp.add, 1, 5), "Renewal has no parameters"),

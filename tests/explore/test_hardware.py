@@ -60,8 +60,20 @@ def host_calls(fn, *args):
 
 
 def test_a_host_callback_would_be_noticed():
-    with pytest.raises((NotImplementedError, ValueError), match="callback"):
+    with pytest.raises((NotImplementedError, ValueError), match="callback|different from the lowering platform"):
         host_calls(lambda x: jax.pure_callback(np.sin, x, x), np.ones(2))
+
+
+def test_a_routine_that_only_a_cpu_has_would_be_noticed():
+    with pytest.raises(NotImplementedError, match="schur"):
+        host_calls(jax.scipy.linalg.schur, np.eye(2))
+
+
+def test_the_loss_and_its_gradient_lower_for_cuda():
+    simulated = jaxr0.Cases(np.arange(6.0), np.arange(1.0, 7), [6, 8, 10, 15, 19, 26])
+    result = jaxr0.fit(SIR(), simulated, free=["beta"], observe="infection", likelihood=jaxr0.Poisson(), starts=1)
+    density = result.log_density()
+    assert host_calls(jax.value_and_grad(density), density.initial) == []
 
 
 def test_r0_its_gradient_and_the_sweep_kernel_lower_for_cuda():

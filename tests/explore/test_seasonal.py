@@ -1,17 +1,18 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, linalg, optimize
+from scipy import integrate, optimize
 
 import jaxr0
 from jaxr0 import Flow
 from tests.examples import SIR, near
 
 TRAVEL = np.array([[0, 2.0], [0.5, 0]])
+FLOWS = ("vaccination", "infection", "death", "travel")
 
 
 class Towns(jaxr0.Model):
-    """School terms, in two towns with travel between them. Time is in years."""
+    """All that is awkward at once, since each model costs a compilation. Time is in years."""
 
     contact: jaxr0.Steps = jaxr0.Steps([0.1, 0.6], [[9, 2], [3, 6]], 1)
 
@@ -19,67 +20,55 @@ class Towns(jaxr0.Model):
 
     def flows(self, t, y):
         return {
+            "birth": Flow(None, "S", 3.0),
+            "vaccination": Flow("S", None, 3 * y["S"]),
             "infection": Flow("S", "I", self.contact(t) * y["S"] * y["I"]),
-            "recovery": Flow("I", None, 4 * y["I"]),
+            "death": Flow("I", None, y["I"]),
+            "recovery": jaxr0.Delay("I", None, jaxr0.Gamma(0.25, 0.25 / 2**0.5)),
             "travel": jaxr0.Migration("I", TRAVEL),
         }
 
     def initial_state(self):
-        return {"S": jnp.ones(2)}
-
-
-def r0_of_towns(flow, group, start, end, factor):
-    """By matrix exponentials, with one flow of one group scaled from `start` to `end`."""
-
-    def radius(r):
-        matrix, edges = np.eye(2), np.sort([0, 0.1, 0.6, 1, start, end])
-        for t, length in zip((edges[:-1] + edges[1:]) / 2, np.diff(edges), strict=True):
-            scale = {name: np.ones(2) for name in ("infection", "recovery", "travel")}
-            scale[flow][group] = factor if start < t < end else 1
-            moves, contact = scale["travel"][:, None] * TRAVEL, [9, 2] if 0.1 < t < 0.6 else [3, 6]
-            rates = moves + np.diag(scale["infection"] * contact / r - 4 * scale["recovery"] - moves.sum(axis=0))
-            matrix = linalg.expm(rates * length) @ matrix
-        return max(abs(np.linalg.eigvals(matrix))) - 1
-
-    return optimize.brentq(radius, 0.5, 3, xtol=1e-14)
-
-
-def test_it_is_the_response_to_a_narrow_bump_with_jumps_groups_and_travel():
-    result = jaxr0.seasonal_elasticities(Towns(), ["infection", "recovery", "travel"])
-    for flow, group, week in [("infection", 0, 5), ("infection", 1, 40), ("recovery", 0, 31), ("travel", 1, 20)]:
-        up, down = (r0_of_towns(flow, group, week / 52, (week + 1) / 52, 1 + h) for h in (1e-4, -1e-4))
-        assert float(result[flow][week, group]) == near(52 * np.log(up / down) / 2e-4, rel=1e-5)
-    # The integral is the ordinary elasticity, and R0 is proportional to the flow that it counts.
-    assert float(result["infection"].mean("time").sum()) == near(1, rel=1e-5)
-    up, down = (r0_of_towns("recovery", 1, 0, 1, 1 + h) for h in (1e-4, -1e-4))
-    assert float(result["recovery"][:, 1].mean()) == near(np.log(up / down) / 2e-4, rel=1e-5)
-
-
-class Vaccinated(jaxr0.Model):
-    compartments, infected, period = ("S", "I"), ("I",), 1.0
-
-    def flows(self, t, y):
-        return {
-            "birth": Flow(None, "S", 3.0),
-            "vaccination": Flow("S", None, 3 * y["S"]),
-            "infection": Flow("S", "I", 6 * (1 + jnp.cos(2 * jnp.pi * t)) * y["S"] * y["I"]),
-            "recovery": Flow("I", None, 4 * y["I"]),
-        }
-
-    def initial_state(self):
-        return {"S": 0.5}
+        return {"S": jnp.full(2, 0.5)}
 
     def disease_free(self, t):
         return {"S": 1.0}
 
 
-def test_a_flow_acts_through_the_disease_free_state_even_if_that_is_given():
-    result = jaxr0.seasonal_elasticities(Vaccinated(), "vaccination", intervals=6)["vaccination"]
-    # R0 is the mean of contact × S / 4, and those vaccinated at t are missed for a time of mean 1/3.
-    exact = lambda t: -1 - (3 * np.exp(2j * np.pi * t) / (3 - 2j * np.pi)).real
-    assert result.values == near(
-        np.array([6 * integrate.quad(exact, k / 6, (k + 1) / 6)[0] for k in range(6)]), rel=1e-5
-    )
+def r0_of_towns(flow, group, start, end, factor):
+    """By SciPy, with one flow of one group scaled from `start` to `end`. The delay is two stages."""
+    edges = np.unique([0, 0.1, 0.6, 1, start, end])
+
+    def year(susceptible, r):
+        state = np.append(susceptible, np.eye(4))
+        for span in zip(edges[:-1], edges[1:], strict=True):
+            t, scale = np.mean(span), {name: np.ones(2) for name in FLOWS}
+            scale[flow][group] = factor if start < t < end else 1
+            moves, contact = scale["travel"][:, None] * TRAVEL, [9, 2] if 0.1 < t < 0.6 else [3, 6]
+            within = moves - np.diag(scale["death"] + 8 + moves.sum(axis=0))
+
+            def slope(_, state, scale=scale, contact=contact, within=within):
+                s, (first, second) = state[:2], state[2:].reshape(2, 2, 4)
+                new = (scale["infection"] * contact * s / r)[:, None] * (first + second)
+                return np.append(3 - 3 * scale["vaccination"] * s, [within @ first + new, within @ second + 8 * first])
+
+            state = integrate.solve_ivp(slope, span, state, "DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
+        return state[:2], state[2:].reshape(4, 4)
+
+    from_none, from_all = year(np.zeros(2), 1)[0], year(np.ones(2), 1)[0]
+    periodic = from_none / (1 - from_all + from_none)
+    return optimize.brentq(lambda r: np.log(max(abs(np.linalg.eigvals(year(periodic, r)[1])))), 0.8, 1.6, xtol=1e-12)
+
+
+def test_it_is_the_response_to_a_narrow_bump_with_jumps_travel_a_delay_and_a_disease_free_state_that_moves():
+    result = jaxr0.seasonal_elasticities(Towns(), FLOWS)
+    assert result["time"][5] == near(5.5 / 52)
+    for flow, group, week in [("infection", 0, 5), ("vaccination", 1, 40), ("death", 0, 31), ("travel", 1, 20)]:
+        up, down = (r0_of_towns(flow, group, week / 52, (week + 1) / 52, 1 + h) for h in (1e-2, -1e-2))
+        assert float(result[flow][week, group]) == near(52 * np.log(up / down) / 2e-2, rel=1e-5)
+    # The integral is the ordinary elasticity: R0 is proportional to the flow that it counts, and to S.
+    assert float(result["infection"].mean("time").sum()) == near(1, rel=1e-5)
+    assert float(result["vaccination"].mean("time").sum()) == near(-1, rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +76,8 @@ def test_a_flow_acts_through_the_disease_free_state_even_if_that_is_given():
     [
         (SIR(), "infection", "SIR has no period"),
         (Towns(), "infecton", "Did you mean 'infection'"),
-        (jaxr0.models.Leishmaniasis(), "report", "'report' is a Delay"),
+        (Towns(), "contact.values", "is a parameter. Name the flows"),
+        (Towns(), "recovery", "'recovery' is a Delay"),
         (jaxr0.LinearSystem(jnp.cos, jnp.cos, 1), "F", "which has flows; got a LinearSystem"),
     ],
 )

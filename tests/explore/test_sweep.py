@@ -2,6 +2,7 @@ import threading
 
 import jax
 import numpy as np
+import pandas
 import pytest
 
 import jaxr0
@@ -43,7 +44,7 @@ def test_a_failed_row_is_flagged_even_if_the_function_hides_its_nan():
         return {"invades": jaxr0.r0(model) > 1}
 
     with pytest.warns(UserWarning, match="2 of 3 rows failed"):
-        result = jaxr0.sweep(verdict, SIR(), samples={"beta": [1, np.nan, 1], "gamma": [0.5, 0.5, 0]})
+        result = jaxr0.sweep(verdict, SIR(), samples={"beta": np.ma.masked_equal([1, 9, 1], 9), "gamma": [0.5, 0.5, 0]})
     assert result["ok"].values.tolist() == [True, False, False]
     assert result["status"].values.tolist() == [Status.OK, Status.INVALID_PARAMETER, Status.INFECTED_NEVER_LEAVE]
     assert result["reason"].values.tolist() == ["", "invalid parameter", "infected never leave"]
@@ -65,9 +66,26 @@ def test_array_parameters_and_results_get_dimensions_of_their_own():
         ({"grid": {"beta": [1]}, "chunk_size": 0}, "chunk_size must be a positive"),
         ({"grid": {"beta": [1]}, "out": "s3://bucket/a.zarr"}, "out must be a path on this machine"),
         ({"grid": {"beta": 1}}, "must list one or more values"),
+        ({"grid": {"beta": np.array(["2020-01-01"], "M8[D]")}}, "must hold numbers: got datetime64"),
+        ({"grid": pandas.DataFrame({"beta": [1]})}, "Pass a table of rows as samples"),
         ({"samples": {"beta": [1], "gamma": [1, 2]}}, "need one length"),
     ],
 )
 def test_bad_rows_are_refused_by_name(options, text):
-    with pytest.raises(ValueError, match=text):
+    with pytest.raises((TypeError, ValueError), match=text):
         jaxr0.sweep(jaxr0.r0, SIR(), **options)
+
+
+@pytest.mark.parametrize(
+    ("fn", "text"),
+    [
+        (lambda model: float(model.beta), "must keep its numbers as JAX arrays"),
+        (lambda model: max(model.beta, 1), "jnp.maximum"),
+        (lambda model: 1j * model.beta, "real numbers; got a complex number"),
+        (lambda model: {"a": {"b": model.beta}, "a_b": model.gamma}, "both named 'a_b'"),
+        (lambda model: {"ok": model.beta}, "'ok' has the name of a parameter or a flag"),
+    ],
+)
+def test_a_result_that_cannot_be_kept_whole_is_refused(fn, text):
+    with pytest.raises((TypeError, ValueError), match=text):
+        jaxr0.sweep(fn, SIR(), grid={"beta": [1]})
