@@ -8,7 +8,7 @@ from pathlib import Path
 import jaxr0
 
 from . import estimates
-from .messages import say
+from .messages import progress, say
 from .output import Output, check_destination
 
 
@@ -17,7 +17,7 @@ def london_measles() -> jaxr0.Cases:
         return jaxr0.read_cases(path, dated="end")
 
 
-def fit_london(progress: bool) -> jaxr0.Fit:
+def fit_london(progress: bool | None) -> jaxr0.Fit:
     # The free values are arbitrary starts; the rest are the usual ones for measles in a city.
     model = jaxr0.models.SeasonalSEIR(
         transmission_rate=3.0,
@@ -51,10 +51,11 @@ def run(options: argparse.Namespace) -> Output:
     options.out = options.out or _unused_name()
     check_destination(options)
     say(options, "Fitting weekly measles in London, 1950-57 (Korevaar et al. 2020). Compiling first.")
-    result = fit_london(progress=not options.quiet)
+    result = fit_london(progress=progress(options))
     # Weekly counts stray from a deterministic model in long runs, which would make a plain interval too narrow.
     output = estimates.output_of(result, options, level=0.95, method="robust")
     r0 = output.data["r0"]
-    title = f"Measles in London: seasonal R0 = {r0['estimate']:.1f} ({r0['low']:.1f} to {r0['high']:.1f})"
-    output.drawing = lambda ax: result.plot(ax).set(title=title)
+    verdict = f"R0 = {r0['estimate']:.1f} (95% interval {r0['low']:.1f} to {r0['high']:.1f})"
+    output.text = f"{output.text}\n\n{verdict}"
+    output.drawing = lambda ax: result.plot(ax).set(title=f"Measles in London: seasonal {verdict}")
     return output

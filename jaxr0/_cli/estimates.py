@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -15,7 +16,7 @@ from .messages import attempt, progress, with_flags
 from .output import Output, aligned, records, shown
 from .r0 import counted
 
-_REMARKS = {"one-sided": "the counts set only one end", "flat": "not determined by the counts"}
+_REMARKS = {"one-sided": "one end is open, or cut at a bound", "flat": "not determined by the counts"}
 
 
 @contextlib.contextmanager
@@ -67,15 +68,22 @@ def facts(result: jaxr0.Fit) -> list[str]:
 
 
 def interval_heading(table: Any) -> str:
-    kinds = [f"{100 * row['level']:g}% interval ({row['method']})" for row in records(table) if row["status"]]
-    return kinds[0] if kinds else ""
+    row = next((row for row in records(table) if row["status"]), None)
+    return "" if row is None else f"{100 * row['level']:g}% interval ({row['method'].replace('wald', 'Wald')})"
 
 
 def _doubts(result: jaxr0.Fit, options: argparse.Namespace, method: str) -> None:
     for doubt in result.diagnostics():
         warnings.warn(doubt, stacklevel=1)
     advice = with_flags(f"Use method={method!r}.", options)
-    options.warnings = [text.replace(advice, f"The {method} intervals allow for this.") for text in options.warnings]
+    # One cause may be reported with advice on the intervals, and again with advice on the forecast.
+    by_cause: dict[str, list[str]] = {}
+    for text in options.warnings:
+        cause, *rest = re.split(
+            r"(?<=\.) ", text.replace(advice, f"The {method} intervals allow for this."), maxsplit=1
+        )
+        by_cause.setdefault(cause, []).extend(rest)
+    options.warnings = [" ".join([cause, *dict.fromkeys(rest)]) for cause, rest in by_cause.items()]
 
 
 def output_of(result: jaxr0.Fit, options: argparse.Namespace, *, level: float, method: str) -> Output:
@@ -102,6 +110,7 @@ def output_of(result: jaxr0.Fit, options: argparse.Namespace, *, level: float, m
         "new_infections": flows,
         "estimates": {row["name"]: row for row in rows if row is not r0},
         "parameters": loading.parameter_values(result.model),
+        "likelihood_parameters": loading.parameter_values(result.likelihood),
         "origin": result.origin,
         "time_unit": result.model.time_unit,
         "notes": result.cases.notes,

@@ -22,6 +22,12 @@ def positive(text: str) -> int:
     return int(text)
 
 
+def whole(text: str) -> int:
+    if not (text.isdecimal() and int(text) < 2**32):
+        raise argparse.ArgumentTypeError(f"needs a whole number from 0 to {2**32 - 1}; got {text!r}")
+    return int(text)
+
+
 def probability(text: str) -> float:
     if not 0 < float(text) < 1:
         raise argparse.ArgumentTypeError(f"must be between 0 and 1, such as 0.95; got {text}")

@@ -40,6 +40,7 @@ _PHRASES = {
     "or free 'background'": ("free", "or add background to --free"),
     "or free 't0' or 'background'": ("free", "or add t0 or background to --free"),
     "Change t0 or origin": ("origin", "Change t0 or --origin"),
+    " in priors.": ("prior", " in --prior."),
     "give it a prior": ("prior", "give it a --prior"),
     "Go on with it: result.profile(...).better.": ("starts", "Fit again with more --starts."),
     "Use jaxr0.elasticities.": ("flows", "Leave out --flows."),
@@ -132,9 +133,9 @@ def explain(error: BaseException, options: argparse.Namespace) -> str:
     return f"unexpected {type(error).__name__}: {text}. Add --traceback to see where it arose."
 
 
-def progress(options: argparse.Namespace) -> bool | None:
+def progress(options: argparse.Namespace, is_long: bool = False) -> bool | None:
     """None is a bar on a terminal alone."""
-    return False if options.quiet else None
+    return False if options.quiet else is_long or None
 
 
 def attempt(what: str, compute: Callable[[], T]) -> T | None:

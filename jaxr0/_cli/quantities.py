@@ -14,6 +14,8 @@ from .risk import introduction
 
 
 def _from_file(file: str, name: str, options: argparse.Namespace) -> Callable[[Any], Any]:
+    if not name:
+        raise ValueError(f"--of needs the function's name too, as in {file}:peak.")
     defined = vars(loading.run_file(file, options))
     if not callable(defined.get(name)):
         require_known(name, [key for key, item in defined.items() if inspect.isfunction(item)], "function", file)

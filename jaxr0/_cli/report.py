@@ -13,8 +13,9 @@ import jinja2
 
 import jaxr0
 
+from .._model.layout import as_names
 from .._plots.thresholds import described
-from . import estimates
+from . import estimates, values
 from .output import Drawing, Output, Table, as_csv, columns_of, figure, records, shown
 
 FILES = ("fit.json", "estimates.csv", "fitted.csv", "forecast.csv", "risk.csv", "report.html")
@@ -73,10 +74,14 @@ def _page(findings: Findings, tables: dict[str, Table], options: argparse.Namesp
         source="standard input" if options.file == "-" else Path(options.file).name,
         warnings=options.warnings,
         facts=estimates.facts(result),
-        observed=", ".join(options.observe) or result.model.observe,
+        observed=" + ".join(values.names(options.observe) or as_names(result.model.observe)),
         interval_heading=estimates.interval_heading(tables["estimates"]),
         estimates=[estimates.readable(result, row) for row in records(tables["estimates"])],
-        fixed={name: value for name, value in data["parameters"].items() if name not in varied},
+        fixed={
+            name: value
+            for name, value in (data["likelihood_parameters"] | data["parameters"]).items()
+            if name not in varied
+        },
         band=findings.band,
         fit_image=_image(lambda ax: result.plot(ax, band=findings.band), 4),
         residuals_image=_image(lambda ax: jaxr0.plot.residuals(result, ax=ax), 2.6),

@@ -19,6 +19,7 @@ from .messages import mention_wait, progress
 from .output import Drawing, Output, wants_figure
 from .quantities import function_of
 
+_LONG = 100_000  # rows; their progress is worth having in a log too
 _MOST_TEXT_ROWS = 2_000_000
 _MOST_ROWS = 500_000_000
 
@@ -86,7 +87,7 @@ def run(options: argparse.Namespace) -> Output:
     )
     fn = function_of(options, model)
     mention_wait(options)
-    how = {"out": store, "chunk_size": options.chunk_size, "progress": progress(options)}
+    how = {"out": store, "chunk_size": options.chunk_size, "progress": progress(options, is_long=count >= _LONG)}
     dataset = jaxr0.sweep(fn, model, grid=grid, samples=samples or None, **how)
 
     fixed = {name: value for name, value in loading.parameter_values(model).items() if name not in firsts}

@@ -70,7 +70,7 @@ def trajectory_table(trajectory: "Trajectory", origin: Any = None) -> "pd.DataFr
 
     def padded(values: Any) -> np.ndarray:
         widths = [(0, int(axis == len(outer))) for axis in range(np.ndim(values))]
-        return np.pad(np.asarray(values), widths, constant_values=np.nan)
+        return np.pad(np.asarray(values, float), widths, constant_values=np.nan)
 
     flows = {name: padded(values) for name, values in trajectory.incidence.items()}
     return pd.DataFrame(_side_by_side(trajectory.state, flows, len(shape)), _index(levels))

@@ -76,7 +76,8 @@ def _route(source: Any, target: Any, leads_row: bool) -> tuple[np.ndarray, np.nd
     height = _arch(steps)
     along = 0.5 if steps % 2 else 0.5 - 0.5 / abs(steps)
     place = source + along * (target - source) + (0, np.sign(steps) * (4 * along * (1 - along) * height + 0.1))
-    return source, target, -2 * height / (abs(steps) * _STEP), place, above if steps > 0 else below
+    beside = {} if steps % 2 else {"ha": "right" if steps > 0 else "left"}  # away from the slope
+    return source, target, -2 * height / (abs(steps) * _STEP), place, (above if steps > 0 else below) | beside
 
 
 def _arch(steps: int) -> float:

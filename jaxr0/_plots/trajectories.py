@@ -75,6 +75,6 @@ def trajectory(
         failed = f"; {good.size - good.sum()} failed and are left out" if not good.all() else ""
         ax.set_title(f"median and {percent(level)} of {good.sum()} runs{failed}", loc="right", fontsize="small")
     time_axis(ax, x, result.time_unit)
-    ax.set_ylabel("individuals" if are_sizes else f"individuals per {result.time_unit}")
+    ax.set_ylabel("compartment size" if are_sizes else f"flow per {result.time_unit}")
     legend(ax)
     return ax
