@@ -10,6 +10,7 @@ from .._core.runtime import attainable
 from .._dynamics.integrate import Solver
 from .._model.equations import require_model
 from .._model.model import Model
+from .._model.parameters import with_values
 from .descent import Box
 from .freedom import as_bounds, space_of
 from .likelihoods import Likelihood
@@ -107,6 +108,12 @@ def _refuse_counts_before_the_start(model: Model, series: tuple[Series, ...], or
             )
 
 
+def _with_placeholders(series: tuple[Series, ...], space: Space) -> tuple[Likelihood, ...]:
+    """A free field holds a number whether or not it was given one, so that this never recompiles."""
+    freed = lambda index: {shared.field: 1.0 for shared in space.of_likelihood if index in shared.series}
+    return tuple(with_values(one.likelihood, freed(index)) for index, one in enumerate(series))
+
+
 def calibration_of(model: Model, cases: Any, settings: Settings, sizes: Sizes | None = None) -> Calibration:
     require_model(model, "fit")
     require_counts(starts=settings.starts, max_iterations=settings.max_iterations, max_steps=settings.max_steps)
@@ -126,7 +133,7 @@ def calibration_of(model: Model, cases: Any, settings: Settings, sizes: Sizes | 
     observation = observation_of(model, series, origin, sizes)
     objective = Objective(
         model,
-        tuple(one.likelihood for one in series),
+        _with_placeholders(series, space),
         space,
         observation,
         ties,

@@ -11,6 +11,7 @@ import numpy as np
 from .._core.names import name_of, require_known
 from .._model.layout import unpack
 from .._model.parameters import members
+from .._threshold.reproduction import r0
 from .calibration import Calibration, slopes
 from .ties import value_of
 
@@ -26,7 +27,7 @@ class Quantity:
     def __init__(self, calibration: Calibration, given: str | Callable[[Any], Any]):
         space, self._calibration = calibration.space, calibration
         self.indices: np.ndarray | None = None
-        self.low: Any = -math.inf
+        self.low: Any = 0.0 if given is r0 else -math.inf
         self.high: Any = math.inf
         self._function: Callable[[Any], Any] = given if callable(given) else lambda model: value_of(model, given)
         self.name = name_of(given) if callable(given) else given

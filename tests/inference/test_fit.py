@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import optax
 import pytest
@@ -6,6 +7,7 @@ from scipy import optimize, stats
 import jaxr0
 from jaxr0 import Cases, models
 from tests.examples import SIR, ForcedSEIR, near
+from tests.inference import growth
 
 DAYS = np.arange(0, 61, 2.0)
 FREE = {"beta": (0.05, 3), "gamma": None}
@@ -36,12 +38,12 @@ def test_it_finds_the_optimum_that_scipy_finds_and_skips_gaps(simulated):
     assert result.converged and result.loss == near(peer.fun, abs=1e-6)
     np.testing.assert_allclose(list(result.estimates.values()), peer.x, rtol=1e-5)
     assert result.model.beta == result.estimates["beta"]
-    assert len(result.plot().lines[0].get_xdata()) == len(result.predict()) == 29
+    assert len(result.predict()) == 29 and "of 32 starts reached it" in repr(result)
 
 
-def test_an_optimum_on_a_bound_counts_as_converged(simulated):
-    result = fit_sir(simulated, SIR(beta=0.3), free={"beta": (0.1, 0.45), "gamma": None})
-    assert result.converged and result.estimates["beta"] == near(0.45, abs=1e-12)
+def test_an_optimum_on_a_bound_counts_as_converged():
+    result = growth.fit(growth.simulated(), growth.Growth(beta=0.2), free={"beta": (0.1, 0.27), "seed": None})
+    assert result.converged and result.estimates["beta"] == near(0.27, abs=1e-12)
     assert "On a bound: beta." in result.summary()
 
 
@@ -58,7 +60,7 @@ def test_it_backs_off_from_starts_that_cannot_be_solved(simulated):
 def test_stopping_early_is_reported(simulated):
     with pytest.warns(UserWarning, match="did not converge"):
         result = fit_sir(simulated, starts=1, max_iterations=2)
-    assert not result.converged and "NOT converged" in result.summary()
+    assert not result.converged and "NOT converged" in repr(result)
 
 
 def test_any_optax_optimiser_may_be_passed(simulated):
@@ -90,6 +92,23 @@ def test_noise_free_prevalence_is_recovered_by_least_squares():
 def test_bad_input_is_refused_by_name(simulated, options, text):
     with pytest.raises(ValueError, match=text):
         fit_sir(simulated, **options)
+
+
+def test_many_data_sets_of_other_lengths_share_one_compilation(caplog):
+    data = {name: growth.simulated(seed)[: 40 - 5 * seed] for seed, name in enumerate("abc")}
+    growth.fitted()
+    with jax.log_compiles():
+        fits = jaxr0.fit_many(growth.Growth(), data, **growth.OPTIONS)
+    assert list(fits) == list("abc") and "Compiling" not in caplog.text
+    for name, cases in data.items():
+        peer = growth.least(lambda x, cases=cases: growth.loss(*x, cases), [0.28, 50, 20])
+        assert fits[name].loss == near(peer.fun, abs=1e-4)
+
+
+def test_one_data_set_that_fails_does_not_lose_the_others():
+    with pytest.warns(UserWarning, match="In data set 0: The fit failed"):
+        fits = jaxr0.fit_many([growth.Growth(gamma=-1), growth.Growth()], [growth.simulated()] * 2, **growth.OPTIONS)
+    assert fits[0] is None and fits[1].loss == near(growth.fitted().loss)
 
 
 @pytest.fixture
