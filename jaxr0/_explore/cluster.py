@@ -34,7 +34,8 @@ def require_client(client: Any) -> None:
 def _evaluator(payload: bytes, in_64_bits: bool) -> Evaluator:
     """Kept, since a class that is unpickled again would compile again."""
     with jax.enable_x64(in_64_bits):  # or arrays would be unpickled in 32 bits
-        return Evaluator(*pickle.loads(payload), in_64_bits)
+        fn, model = pickle.loads(payload)
+        return Evaluator(fn, model, in_64_bits)
 
 
 def _task(payload: bytes, in_64_bits: bool, chunks: list[tuple[int, dict[str, np.ndarray]]]) -> list[Chunk]:

@@ -87,7 +87,7 @@ class _Reader:
                 return (value.__name__,)
             self.modules.add(value.__name__)
             return [(name, vars(value)[name]) for name in self._attributes if name in vars(value)]
-        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if isinstance(value, jax.Array) and jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key):
             return str(value.dtype), jax.random.key_data(value)
         if isinstance(value, jax.Array | np.ndarray | np.generic) and not np.ma.isMaskedArray(value):
             array = np.asarray(value)
@@ -98,7 +98,7 @@ class _Reader:
             return value
         if isinstance(value, set | frozenset):
             return sorted(map(self.digest, value))
-        if type(value) in (dict, types.MappingProxyType):
+        if isinstance(value, Mapping) and type(value) in (dict, types.MappingProxyType):
             return list(value.items())
         if isinstance(value, eqx.Module):
             return type(value), *((f.name, getattr(value, f.name, None)) for f in dataclasses.fields(value))
@@ -108,10 +108,10 @@ class _Reader:
 
     def _object_parts(self, value: Any) -> Any:
         try:
-            if callable(value) and hasattr(value, "__wrapped__") or isinstance(value, classmethod):
-                return [getattr(value, name, None) for name in ("__wrapped__", "jvp", "fwd", "bwd")]
             if type(value).__module__.startswith("pandas") and hasattr(value, "axes"):
                 return [np.asarray(part) for part in (value, *value.axes)]
+            if callable(value) and hasattr(value, "__wrapped__") or isinstance(value, classmethod):
+                return [getattr(value, name, None) for name in ("__wrapped__", "jvp", "fwd", "bwd")]
             # Whatever would be pickled is its state.
             reduced = value.__reduce_ex__(4)
             return [list(part) if isinstance(part, Iterator) else part for part in reduced]

@@ -31,7 +31,7 @@ class _Measured(eqx.Module):
     def _value(self, model: Any) -> Array:
         result = self.fn(model)
         if result is None or not jax.tree_util.all_leaves([result]) or jnp.size(result) != 1:
-            got = f"shape {jnp.shape(result)}" if eqx.is_array(result) else f"a {type(result).__name__}"
+            got = f"shape {result.shape}" if isinstance(result, Array | np.ndarray) else f"a {type(result).__name__}"
             raise ValueError(f"Global indices need a function that returns one number; got {got}. Pick or sum it.")
         return as_real(result).reshape(())
 

@@ -105,6 +105,9 @@ def _shares(model: Model, layout: Layout, links: tuple[Link, ...], intervals: in
         own()  # a fault of the model itself is told in its own words
         advice = f" A change to any one of {suspects} must leave a disease-free state nearby." if moves else ""
         cause = str(error).replace(_Modulated.__name__, layout.owner)
+        cause = (
+            cause.partition(". ")[0].rstrip(".") + "." if moves else cause
+        )  # its remedies are for the model as it is
         raise ValueError(f"No seasonal elasticities for {layout.owner}.{advice} {cause}") from error
     return unpack(shares, {link.name: _groups(link) for link in links})  # pyright: ignore
 

@@ -15,12 +15,13 @@ class Towns(jaxr0.Model):
     """All that is awkward at once, since each model costs a compilation. Time is in years."""
 
     contact: jaxr0.Steps = jaxr0.Steps([0.1, 0.6], [[9, 2], [3, 6]], 1)
+    feedback: float = 0
 
     compartments, infected, period = ("S", "I"), ("I",), 1.0
 
     def flows(self, t, y):
         return {
-            "birth": Flow(None, "S", 3.0),
+            "birth": Flow(None, "S", 3 + 3 * self.feedback * (y["S"] - 1)),
             "vaccination": Flow("S", None, 3 * y["S"]),
             "infection": Flow("S", "I", self.contact(t) * y["S"] * y["I"]),
             "death": Flow("I", None, y["I"]),
@@ -69,6 +70,11 @@ def test_it_is_the_response_to_a_narrow_bump_with_jumps_travel_a_delay_and_a_dis
     # The integral is the ordinary elasticity: R0 is proportional to the flow that it counts, and to S.
     assert float(result["infection"].mean("time").sum()) == near(1, rel=1e-5)
     assert float(result["vaccination"].mean("time").sum()) == near(-1, rel=1e-5)
+
+
+def test_a_flow_that_another_must_balance_is_refused():
+    with pytest.raises(ValueError, match="any one of 'vaccination' must leave a disease-free state nearby"):
+        jaxr0.seasonal_elasticities(Towns(feedback=1), FLOWS)
 
 
 @pytest.mark.parametrize(
