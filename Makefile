@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test benchmark
+.PHONY: demo test benchmark notebooks reference
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxr0 demo
@@ -18,7 +18,17 @@ benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.r0_speed
 	$(BIN)/python -m benchmarks.groups
 	$(BIN)/python -m benchmarks.risk_speed
+	$(BIN)/python -m benchmarks.fit_speed
+	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.random_models
+	$(BIN)/python -m benchmarks.published
+
+notebooks: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet nbclient ipykernel
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --inplace notebooks/*.ipynb
+
+reference: $(VENV)/.installed
+	$(BIN)/python docs/write_reference.py
 
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxr0 needs Python 3.11 or newer: set PYTHON=")'

@@ -60,13 +60,13 @@ class Calibration(NamedTuple):
         return self.objective.space
 
     @property
-    def count(self) -> int:
+    def counted(self) -> int:
         return sum(one.seen.size for one in self.series)
 
     @property
     def spare(self) -> int:
         """The counts beyond those that the parameters of the mean use up."""
-        return self.count - sum(not axis.is_nuisance for axis in self.axes)
+        return self.counted - sum(not axis.is_nuisance for axis in self.axes)
 
     def values(self, u: np.ndarray) -> Any:
         return np.asarray(flat_values(self.space, u))

@@ -1,6 +1,7 @@
 """Reasons to doubt a fit or its intervals, in plain words."""
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -85,16 +86,25 @@ def of_curvature(optimum: Optimum) -> Iterator[str]:
         yield f"The counts can hardly tell these apart, as their estimates are so correlated: {'; '.join(pairs)}."
 
 
-def scatter(optimum: Optimum) -> list[tuple[float, float, int]]:
-    """By series: Pearson's chi-square per degree of freedom, the lag-1 autocorrelation, and the pairs behind that."""
+class Scatter(NamedTuple):
+    ratio: float  # Pearson's chi-square for each degree of freedom
+    freedom: float
+    correlation: float  # at lag 1
+    pairs: int
+
+
+def scatter(optimum: Optimum) -> list[Scatter]:
+    """By series."""
     calibration, figures = optimum.calibration, []
-    for residuals in optimum.residuals:
-        spare = np.sum(~np.isnan(residuals)) * calibration.spare / calibration.count
-        residuals = np.clip(residuals, -1e100, 1e100)
-        products, variance = residuals[1:] * residuals[:-1], np.nanmean(residuals**2)
+    for one, mean, residuals in zip(calibration.series, optimum.expected, optimum.residuals, strict=True):
+        # A lone case where a fiftieth was expected is no surprise, yet it would swamp the sum of squares.
+        sparse = isinstance(one.likelihood, Poisson | NegativeBinomial) & (mean < 1) & (one.cases.counts <= 2)
+        residuals = np.where(sparse, np.nan, np.clip(residuals, -1e100, 1e100))
+        size, squares = int(np.sum(~np.isnan(residuals))), float(np.nansum(residuals**2))
+        freedom, products = size * calibration.spare / calibration.counted, residuals[1:] * residuals[:-1]
         pairs = int(np.sum(~np.isnan(products)))
-        correlation = np.nansum(products) / ((pairs + 1) * variance) if variance else 0.0
-        figures.append((np.nansum(residuals**2) / spare if spare > 0 else np.nan, correlation, pairs))
+        correlation = float(np.nansum(products)) * size / ((pairs + 1) * squares) if squares else 0.0
+        figures.append(Scatter(squares / freedom if freedom > 0 else np.nan, freedom, correlation, pairs))
     return figures
 
 
@@ -102,8 +112,8 @@ def of_residuals(optimum: Optimum, advice: str = "Use method='robust'") -> Itera
     from scipy import stats
 
     parts = optimum.calibration.series, optimum.likelihoods, scatter(optimum)
-    for one, law, (ratio, correlation, pairs) in zip(*parts, strict=True):
-        if law._is_density and ratio > 1.2 and stats.chi2.sf(ratio * one.seen.size, one.seen.size) < 1e-3:
+    for one, law, (ratio, freedom, correlation, pairs) in zip(*parts, strict=True):
+        if law._is_density and ratio > 1.2 and stats.chi2.sf(ratio * freedom, freedom) < 1e-3:
             remedy = "Fit NegativeBinomial()" if isinstance(law, Poisson) else advice
             yield (
                 f"Overdispersion: the counts{one.label} vary {ratio:.3g} times as much as {type(law).__name__} "

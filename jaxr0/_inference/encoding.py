@@ -132,6 +132,6 @@ def decode(saved: Any, template: Any = None, static: bool = False, is_given: boo
     decoded = [decode(item, other, static, is_given) for item, other in zip(items, others, strict=True)]
     if kind != "named":
         return decoded if kind == "list" else tuple(decoded)
-    if not hasattr(template, "_make"):
+    if (make := getattr(template, "_make", None)) is None:
         raise NotInFile("the model holds a named tuple")
-    return template._make(decoded)
+    return make(decoded)

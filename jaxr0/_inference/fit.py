@@ -98,7 +98,7 @@ def fit_many(model: Any, cases: Mapping[Any, Any] | Sequence[Any], **options: An
     settings = Settings(**{name: arguments.arguments[name] for name in Settings._fields})
     if not (data := _keyed(cases)):
         raise TypeError(f"fit_many needs a dict or a list of one or more Cases; got {cases!r}.")
-    models = _keyed(model) or dict.fromkeys(data, model)
+    models = _keyed(model) or {key: model for key in data}
     if models.keys() != data.keys():
         raise ValueError(
             f"Give one model, or one for each data set: the models are {list(models)}, the data {list(data)}."

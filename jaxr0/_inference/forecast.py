@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -85,7 +85,8 @@ def _is_nearly_normal(optimum: Optimum) -> bool:
 
     searcher, points = optimum.calibration.searcher, _normal_draws(optimum, 100, np.random.default_rng(0))
     losses = np.array(list(in_threads(lambda u: float(evaluate(searcher.objective, u, searcher.exact).loss), points)))
-    return np.mean((losses - optimum.loss) / optimum.temperature < stats.chi2.ppf(0.99, optimum.u.size) / 2) >= 0.9
+    accepted = (losses - optimum.loss) / optimum.temperature < stats.chi2.ppf(0.99, optimum.u.size) / 2
+    return bool(np.mean(accepted) >= 0.9)
 
 
 def _parameter_draws(
@@ -153,7 +154,7 @@ def forecasts(
     for index, (one, first, rows) in enumerate(zip(series, firsts, wanted, strict=True)):
         chosen = np.arange(draws) % len(means)
         counts = np.array([laws[draw][index]._draw(random, means[draw, rows]) for draw in chosen], float)
-        bands = (*np.quantile(counts, edges, axis=0), *np.quantile(means[:, rows], edges, axis=0))
-        times: Any = one.cases.start[first:], one.cases.end[first:]
-        results.append(Forecast(*times, centre[rows], *bands, counts, level, method, optimum.model.time_unit))
+        (low, high), (least, most) = (np.quantile(drawn, edges, axis=0) for drawn in (counts, means[:, rows]))
+        times, bands = (one.cases.start[first:], one.cases.end[first:]), (centre[rows], low, high, least, most)
+        results.append(Forecast(*times, *bands, counts, level, method, optimum.model.time_unit))
     return results

@@ -162,4 +162,5 @@ def evaluate(objective: Objective, u: Any, accuracy: Accuracy) -> Evaluation:
     observed, checks = objective.observation(objective.model_at(u), accuracy.rtol, solver, True)
     mean, verdict = objective.mean(u, observed), Verdict(checks)
     misfit = objective.misfit(u, mean, accuracy.smoothing)
-    return Evaluation(*verdict.mask((misfit, misfit + objective.penalty(u), mean)), verdict)
+    misfit, loss, mean = verdict.mask((misfit, misfit + objective.penalty(u), mean))
+    return Evaluation(misfit, loss, mean, verdict)

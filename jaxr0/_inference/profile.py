@@ -47,7 +47,7 @@ class Profile:
 
     @property
     def status(self) -> str:
-        """ "bounded", "one-sided" or "flat"."""
+        """One of "bounded", "one-sided" and "flat", as for an `Interval`."""
         return self.interval.status
 
     def __repr__(self) -> str:
@@ -205,7 +205,7 @@ def profile_of(optimum: Optimum, quantity: Quantity, level: float, element: tupl
         message = f"The profile of {quantity.name} could not be followed to its end, so that end is left open."
         warnings.warn(message, stacklevel=4)
     points = sorted(below + above[1:], key=lambda point: point.x)
-    ends = (walker.value(x) for x in (walker.origin.x, low, high))
+    ends = walker.value(walker.origin.x), walker.value(low), walker.value(high)
     interval = interval_of(*ends, level, "profile", (why_low != "crossed") + (why_high != "crossed"))
     values, excess = np.array([(walker.value(point.x), point.excess) for point in points]).T
     return Profile(

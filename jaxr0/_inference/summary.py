@@ -55,7 +55,8 @@ def _rows(optimum: Optimum, quantity: Quantity, name: str) -> list[Row]:
     value = quantity(optimum.u)
     labels = labels_of({name: value.shape})
     if not optimum.has_intervals:
-        return [Row(label, float(x), *[math.nan] * 3, "") for label, x in zip(labels, value.flat, strict=True)]
+        blank = math.nan, math.nan, math.nan, ""
+        return [Row(label, float(x), *blank) for label, x in zip(labels, value.flat, strict=True)]
     interval, gradient = by_curvature(optimum, quantity, LEVEL, "wald"), quantity.with_gradient(optimum.u)[1]
     sd = np.linalg.norm(gradient @ optimum.curvature.root, axis=-1)
     sd = np.where(optimum.curvature.is_undetermined(gradient), np.inf, sd)
@@ -71,7 +72,7 @@ def headline(optimum: Optimum) -> tuple[str, str]:
     kind = f"negative log-likelihood; AIC {aic(optimum):.7g}" if calibration.objective.is_density else "sum of errors"
     priors = f"; priors on {', '.join(calibration.objective.priors)}" if calibration.objective.priors else ""
     return (
-        f"{type(optimum.model).__name__} fitted to {calibration.count} counts ({laws}{priors}{clock})",
+        f"{type(optimum.model).__name__} fitted to {calibration.counted} counts ({laws}{priors}{clock})",
         f"Loss {optimum.misfit:.8g} ({kind}), {'converged' if optimum.converged else 'NOT converged'}; "
         f"{optimum.reached} of {optimum.starts} starts reached it.",
     )
@@ -106,7 +107,7 @@ def summary_of(optimum: Optimum) -> Summary:
         *(_line(optimum, row, width) for row in rows),
         below,
     ]
-    for one, (ratio, correlation, _) in zip(calibration.series, diagnostics.scatter(optimum), strict=True):
+    for one, (ratio, _, correlation, _) in zip(calibration.series, diagnostics.scatter(optimum), strict=True):
         spread = f"variance {ratio:.3g} times the likelihood's, " if calibration.objective.is_density else ""
         lines.append(f"Residuals{one.label}: {spread if ratio >= 0 else ''}lag-1 correlation {correlation:.2f}.")
     text = "\n".join(lines + [f"! {note}" for note in notes])

@@ -74,7 +74,7 @@ class _Knots(Forcing):
 
 
 class Steps(_Knots):
-    """`Steps(times, values, period)`: a periodic step function, such as school terms.
+    """A periodic step function, such as school terms.
 
     `values[k]` holds from `times[k]` until the next time; the last runs on into the next
     period. A value may be an array, such as a contact matrix.
@@ -85,7 +85,7 @@ class Steps(_Knots):
 
 
 class Interpolation(_Knots):
-    """`Interpolation(times, values, period)`: straight lines through measurements.
+    """Straight lines through measurements.
 
     The last measurement joins the first one of the next period.
     """

@@ -103,6 +103,12 @@ def test_a_sound_fit_has_no_doubts_and_reports_its_aic():
     assert fitted().to_pandas().loc["R0", "estimate"] == near(fitted().estimates["beta"] / GAMMA, rel=1e-6)
 
 
+def test_a_lone_early_case_is_not_called_overdispersion():
+    counts = np.random.default_rng(0).poisson(growth.expected(0.38, 0.05))
+    result = growth.fit(jaxr0.Cases(EDGES[:-1], EDGES[1:], np.append(1, counts[1:])), Growth(beta=0.38, seed=0.05))
+    assert np.sum(result.residuals() ** 2) > 70 and "Overdispersion" not in result.summary()
+
+
 @pytest.fixture(scope="module")
 def confounded():
     """Only the product of the seed and the reporting fraction shows in the counts."""
