@@ -5,8 +5,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
+
+from .autodiff import chosen, with_chosen
 
 T = TypeVar("T")
 
@@ -26,8 +29,75 @@ def batch_any(flag: Array) -> Array:
     return batch_max(flag.astype(jnp.int32)) > 0
 
 
-def select(flag: Array, chosen: T, otherwise: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
+def select(flag: Array, wanted: T, otherwise: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), wanted, otherwise)
+
+
+@custom_vmap
+def _shared_unless(flag: Array, reasons: Any) -> Array:
+    return flag
+
+
+@_shared_unless.def_vmap
+def _shared_unless_by_row(_: int, batched: list, flag: Array, reasons: Any) -> tuple[Array, bool]:
+    if batched[0] and not any(jax.tree.leaves(batched[1])):
+        return _shared_unless(jnp.all(flag, axis=0), reasons), False
+    return flag, batched[0]
+
+
+def skip_for(skip: Array, inputs: Any) -> Array:
+    """Whether to skip work on `inputs`. If all rows have the same inputs, it is done once unless all would skip it."""
+    return _shared_unless(skip, jax.lax.stop_gradient(inputs))
+
+
+@custom_vmap
+def _one_loop(values: list[Array]) -> list[Array]:
+    return values
+
+
+@_one_loop.def_vmap
+def _one_loop_by_row(size: int, batched: list, values: list[Array]) -> tuple[list[Array], list[bool]]:
+    joined = [index for index, value in enumerate(values) if batched[0][index] and value.ndim == 1]
+    if len(joined) < 2:
+        return values, batched[0]
+    # Each value as the sum of its two halves: a reduction is the only CPU kernel with several results.
+    halves = [jnp.broadcast_to(values[index] / 2, (2, size)) for index in joined]
+    add = lambda first, second: [a + b for a, b in zip(first, second, strict=True)]
+    sums = dict(
+        zip(joined, jax.lax.reduce(halves, [np.zeros((), half.dtype) for half in halves], add, [0]), strict=True)
+    )
+    return [sums.get(index, value) for index, value in enumerate(values)], batched[0]
+
+
+@jax.custom_jvp
+def in_one_loop(numbers: T) -> T:
+    """The identity on floats. Under `vmap` one loop computes them all, where XLA would repeat shared work for each."""
+    leaves, structure = jax.tree.flatten(numbers)
+    return structure.unflatten(_one_loop(leaves))
+
+
+in_one_loop.defjvp(lambda primals, tangents: (in_one_loop(primals[0]), tangents[0]))
+
+
+def in_blocks(fn: Callable[..., T], most_rows: int, *args: Any) -> T:
+    """`fn(*args)`. Under `vmap` it takes a few rows at a time, which stay in the cache and wait only for each other.
+
+    Not differentiable, and `fn` may not close over traced values.
+    """
+    blocked = custom_vmap(fn)
+
+    @blocked.def_vmap
+    def by_block(size: int, batched: list, *args: Any) -> tuple:
+        (leaves, structure), mask = jax.tree.flatten(args), tuple(jax.tree.leaves(batched))
+        row = jax.vmap(lambda own: fn(*structure.unflatten(with_chosen(leaves, mask, own))))
+        count = max(1, -(-size // most_rows))
+        # The first rows pad the last block, so that `fn` compiles once.
+        order = np.arange(count * -(-size // count)).reshape(count, -1) % max(size, 1)
+        result = jax.lax.map(row, [leaf[order] for leaf in chosen(leaves, mask)])
+        result = jax.tree.map(lambda leaf: leaf.reshape(order.size, *leaf.shape[2:])[:size], result)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return blocked(*args)
 
 
 def redo_where(needed: Array, result: T, fallback: Callable[..., T], *args: Any) -> T:

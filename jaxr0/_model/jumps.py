@@ -11,8 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
+from .._core.batching import batch_any, skip_for
 from .._core.checks import Check, Status
+from .._core.closure import Closed
 from .._core.runtime import as_float, epsilon
 from .._core.structure import branches_taken
 from .schedule import Schedule, nudge
@@ -27,16 +30,25 @@ class Irregularities(NamedTuple):
 
 
 def branch_changes(
-    rates: Callable[[Array], Any], schedule: Schedule, start: Array, end: Array, listed: int, only_jumps: bool
+    rates: Callable[[Array], Any],
+    schedule: Schedule,
+    start: Array,
+    end: Array,
+    listed: int,
+    only_jumps: bool,
+    skip: ArrayLike = False,
 ) -> tuple[Array, Array] | None:
     """The first undeclared times at which `rates` changes branch, padded with infinities, and whether it ever does.
 
     None if it has no branches.
     """
     schedule, start, end = jax.lax.stop_gradient((schedule, start, end))
-    branches = jax.jit(lambda t: [as_float(branch) for branch in branches_taken(rates, t)])
-    if not jax.eval_shape(branches, start):
+    closed = Closed(lambda t: [as_float(branch) for branch in branches_taken(rates, t)], start)
+    if not closed.result_structure.num_leaves:
         return None
+    branches = jax.jit(lambda t: closed(t))
+    # Rows of a batch seldom differ in their branches, and then they share one search.
+    end = jnp.where(skip_for(jnp.asarray(skip), (closed, schedule, start, end)), start, end)
 
     margin = nudge(jnp.maximum(jnp.abs(start), jnp.abs(end)))
     span = end - start if schedule.period is None else jnp.minimum(end - start, schedule.period)
@@ -64,10 +76,13 @@ def branch_changes(
         stop = jnp.min(schedule.upcoming(t), initial=end)
         target = jnp.maximum(t, jnp.minimum(t + stride, stop - margin))
         changed = differ(t, target)
-        reached, jumps = jax.lax.cond(changed, look_closely, lambda _, target: (target, jnp.asarray(False)), t, target)
-        found = jnp.where(
-            (jumps if only_jumps else changed) & (jnp.arange(listed) == jnp.argmax(found)), reached, found
-        )
+
+        def record() -> tuple[Array, Array]:
+            reached, jumps = look_closely(jnp.where(changed, t, target), target)
+            place = changed & (jumps | (not only_jumps)) & (jnp.arange(listed) == jnp.argmax(found))
+            return reached, jnp.where(place, reached, found)
+
+        reached, found = jax.lax.cond(batch_any(changed), record, lambda: (target, found))
         t = jnp.where(reached >= stop - margin, stop + margin, reached)
         return t, found, has_kinks | changed, looks + 1
 
@@ -78,9 +93,9 @@ def branch_changes(
 
 
 def find_irregularities(
-    rates: Callable[[Array], Any], schedule: Schedule, start: Array, end: Array, owner: str
+    rates: Callable[[Array], Any], schedule: Schedule, start: Array, end: Array, owner: str, skip: ArrayLike = False
 ) -> Irregularities:
-    changes = branch_changes(rates, schedule, start, end, _LISTED, only_jumps=True)
+    changes = branch_changes(rates, schedule, start, end, _LISTED, only_jumps=True, skip=skip)
     if changes is None:
         return Irregularities(jnp.asarray(False), [])
     found, has_kinks = changes

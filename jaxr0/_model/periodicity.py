@@ -67,5 +67,5 @@ def check_time_dependence(
         Check(failed, Status.NOT_PERIODIC, message.format(owner=owner, name=name), period)
         for name, failed in varies.items()
     ]
-    found = find_irregularities(rates, schedule, window[0], jnp.where(skip, *window), owner)
+    found = find_irregularities(rates, schedule, *window, owner, skip)
     return Irregularities(found.has_kinks, checks + found.checks)

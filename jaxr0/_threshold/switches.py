@@ -91,5 +91,5 @@ def switch_checks(system: Linearised, until: Array | None, skip: Array) -> list[
         bad = ~(rates >= -(epsilon() ** 0.6) * jnp.max(jnp.abs(rates), axis=0))
         message = f"In {system.owner}, {name} has the rate $0 after a switch. It must be finite and not negative."
         checks.append(Check(bad, Status.NEGATIVE_RATE, message, first_where(bad, rates)))
-    checks += find_irregularities(system.matrices, schedule, origin, jnp.where(skip, origin, end), system.owner).checks
+    checks += find_irregularities(system.matrices, schedule, origin, end, system.owner, skip).checks
     return checks + ([_repetition_check(system)] if until is None else [])
