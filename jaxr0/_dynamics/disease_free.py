@@ -91,8 +91,8 @@ def _check_given(equations: Equations, given: Callable[[Array], State]) -> list[
 
     def compare(t: Array) -> tuple[State, State, State, State]:
         state, slope = jax.jvp(lambda t: layout.empty_state() | given(t), (t,), (jnp.ones_like(t),))
-        rates = equations.rates(t, state)
-        return state, slope, net_change(layout.links, rates, state), gross_traffic(layout.links, rates, state)
+        rates, links = equations.rates(t, state), layout.ordinary  # nobody is in a delay
+        return state, slope, net_change(links, rates, state), gross_traffic(links, rates, state)
 
     state, slope, change, gross = jax.lax.stop_gradient(jax.vmap(compare)(times))
     method, infected, checks = f"{layout.owner}.disease_free(t)", [], []

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from .._core.checks import Check, Status, first_where
 from .._core.runtime import as_float
-from .stays import Fixed, Gamma, Stay
+from .stays import Fixed, Gamma, Stay, mean_and_spread
 
 ORDER = 32
 OFFSET = 2.0
@@ -83,9 +83,8 @@ def filter_for(stay: Gamma | Fixed | Stay, detail: ArrayLike) -> Filter:
     if isinstance(stay, Stay):
         matrix, entry = _own_law(stay, jnp.round(ORDER * as_float(detail)))
     else:
-        mean, sd = map(as_float, (stay.mean, stay.sd) if isinstance(stay, Gamma) else (stay.duration, 0))
         each = jnp.vectorize(lambda *law: tuple(gamma(*law)), signature="(),()->(m,m),(m)")
-        matrix, entry = each(mean, (sd / mean) ** 2)
+        matrix, entry = each(*mean_and_spread(stay))
     there, back = jnp.eye(ORDER) + _SHIFT, jnp.eye(ORDER) - _SHIFT
     return Filter(there @ matrix @ back, entry @ there.T)
 

@@ -2,9 +2,11 @@
 
 import abc
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._core.runtime import as_float
 from .parameters import Parameterised, parameter
 
 
@@ -35,3 +37,15 @@ class Stay(Parameterised):
     @abc.abstractmethod
     def longest(self) -> ArrayLike:
         """An age that fewer than one stay in a million exceeds."""
+
+
+def mean_and_spread(stay: Gamma | Fixed) -> tuple[Array, Array]:
+    """The spread is 1 / shape, so a fixed stay is a gamma one with none."""
+    mean, sd = map(as_float, (stay.mean, stay.sd) if isinstance(stay, Gamma) else (stay.duration, 0))
+    return mean, (sd / mean) ** 2
+
+
+def laplace_transforms(mean: Array, spread: Array, z: Array) -> tuple[Array, Array]:
+    """Those of a gamma stay's density and of its survival curve, at complex `z`."""
+    exponent = -jnp.where(spread > 0, jnp.log1p(z * mean * spread) / spread, z * mean)
+    return jnp.exp(exponent), jnp.where(z == 0, mean, -jnp.expm1(exponent) / z)

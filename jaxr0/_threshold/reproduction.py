@@ -18,6 +18,8 @@ from .._model.linear_system import LinearSystem
 from .._model.matrix_model import MatrixModel
 from .._model.model import Model
 from .._model.renewal import Renewal
+from .approximations import VALUE_ONLY
+from .delayed import DETAILS, compared, transforms_first
 from .discrete import discrete_threshold
 from .floquet import Floquet
 from .linearised import FromFlows, prepare, require_linearisable
@@ -30,7 +32,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 DEFAULT_RTOL = 1e-6
-_DELAY_RTOL = 1e-5
 _FLOQUET = Floquet()
 _NO_NUMBER = "The method gave no number for this model. Use the default method, or check that the rates are finite."
 
@@ -80,9 +81,9 @@ class _Answer(NamedTuple):
 
 def _answer(model: Any, method: Method, rtol: Array, new_infections: Any, request: Request, detail: Any) -> _Answer:
     prepared = prepare(model, new_infections, rtol, detail)
-    system, (signs, rough) = prepared.system, survey(prepared)
-    checks = prepared.checks + signs
-    estimate = method._estimate(system, Demand(rtol, rough, any_failed(checks)), request)
+    system, surveyed = prepared.system, survey(prepared)
+    checks = prepared.checks + surveyed.checks
+    estimate = method._estimate(system, Demand(rtol, surveyed.rough, any_failed(checks)), request)
     shape = estimate.eigenfunction
     return _Answer(
         estimate._replace(checks=checks + estimate.checks),
@@ -92,23 +93,13 @@ def _answer(model: Any, method: Method, rtol: Array, new_infections: Any, reques
 
 
 def _with_delays(model: Model, method: Method, rtol: Array, new_infections: Any, request: Request) -> _Answer:
-    """A delay is approximated, so solve again with less detail to see by how much."""
-    both = jax.vmap(lambda detail: _answer(model, method, rtol, new_infections, request, detail))(jnp.array([1, 0.8]))
-    answer, (value, rougher) = jax.tree.map(lambda leaf: leaf[0], both), jax.lax.stop_gradient(both.estimate.value)
-    floor = 0 if not request.for_growth or model.period is None else 0.01 / model.period
-    gap, allowed = jnp.abs(value - rougher), jnp.maximum(rtol, _DELAY_RTOL) * jnp.maximum(jnp.abs(value), floor)
-    allowed += 2 * answer.estimate.error if request.for_growth else 0  # a growth rate may be all but zero
-    message = (
-        f"The delays of {type(model).__name__} are resolved only to a relative error of $0: a narrow stay is long "
-        "beside the changes in the rates. Pass a larger rtol, or use a wider law."
-    )
-    # A search that failed at either detail must not pass for agreement.
-    checks = [
-        eqx.tree_at(lambda check: check.failed, first, jnp.any(pair.failed))
-        for first, pair in zip(answer.estimate.checks, both.estimate.checks, strict=True)
-    ]
-    checks.append(Check(gap > allowed, Status.UNRESOLVED_DELAY, message, gap / jnp.abs(value)))
-    return answer._replace(estimate=answer.estimate._replace(checks=checks, error=answer.estimate.error + gap))
+    # A plain call would wait longer for one more solver to compile than that solver could save.
+    traced_r0 = request == VALUE_ONLY
+    if traced_r0 and isinstance(method, Floquet) and (estimate := transforms_first(model, rtol, new_infections)):
+        return _Answer(estimate, _Names(()), None)
+    both = jax.vmap(lambda detail: _answer(model, method, rtol, new_infections, request, detail))(jnp.array(DETAILS))
+    answer = jax.tree.map(lambda leaf: leaf[0], both)
+    return answer._replace(estimate=compared(both.estimate, model, rtol, request.for_growth))
 
 
 @compiled
@@ -169,7 +160,7 @@ def r0(
     raises; under `jit` or `vmap` a failure is NaN, and `solve_r0` says why.
 
     Args:
-        model: a `Model` or a `LinearSystem`. With a switch at a date, R0 is that before it.
+        model: a `Model`, `LinearSystem`, `Renewal` or `MatrixModel`. With a switch, R0 is that before it.
         method: how to compute it.
         new_infections: the flows to count, in place of the model's own choice. This changes
             the number, but not the side of 1 that it is on.

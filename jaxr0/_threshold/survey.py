@@ -1,12 +1,14 @@
 """One look at every rate over a period: its sign, and whether it has fine detail."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.checks import Check, Status
 from .._core.closure import Closed
-from .._core.runtime import epsilon
+from .._core.runtime import as_float, epsilon
 from .._core.structure import Facts, facts_in_time, with_fast_trigonometry
 from .linearised import Prepared
 from .mesh import Mesh
@@ -15,7 +17,7 @@ _COARSER = 8
 
 
 def _scan_period(prepared: Prepared, names: list[str]) -> tuple[dict[str, Array], dict[str, Array], Array]:
-    """The least value and the mean size of each named rate, and whether a coarse grid misses detail."""
+    """The least value and the mean size of each named rate, and the share of a mean that a coarse grid misses."""
     system = jax.lax.stop_gradient(prepared.system)
     edges = system.schedule.edges()
     mesh = Mesh.even(edges, 256 if prepared.sharp else 16).refined(2 * _COARSER)
@@ -43,22 +45,32 @@ def _scan_period(prepared: Prepared, names: list[str]) -> tuple[dict[str, Array]
     shapes = jax.eval_shape(lambda: timed(edges[0]))
     zeros = {name: jnp.zeros(shapes[name].shape) for name in names}
     least, fine, coarse = jax.lax.fori_loop(0, mesh.total + mesh.counts.size, visit, (zeros, zeros, zeros))
-    detailed = jnp.asarray(False)
+    blur = as_float(0)
     for name in names if prepared.sharp else ():
-        detailed |= jnp.any(jnp.abs(fine[name] - coarse[name]) > epsilon() ** 0.45 * jnp.abs(fine[name]))
-    return least, fine, detailed
+        gap = jnp.abs(fine[name] - coarse[name])
+        blur = jnp.maximum(blur, jnp.max(jnp.where(gap > 0, gap / jnp.abs(fine[name]), 0)))
+    return least, fine, blur
 
 
-def survey(prepared: Prepared) -> tuple[list[Check], Array]:
-    """Checks on the rates, and whether they are too rough for a coarse grid."""
+class Survey(NamedTuple):
+    checks: list[Check]
+    blur: Array  # the relative error of averaging the rates over 512 points; infinite with an undeclared kink
+
+    @property
+    def rough(self) -> Array:
+        """Whether the rates have too much detail for a coarse grid."""
+        return self.blur > epsilon() ** 0.45
+
+
+def survey(prepared: Prepared) -> Survey:
     system = jax.lax.stop_gradient(prepared.system)
     facts: dict[str, Facts] = facts_in_time(system.nonnegative)
     least = sizes = system.nonnegative(system.schedule.origin())
-    rough = prepared.has_kinks
+    blur = as_float(0)
     timed = [name for name in facts if facts[name].timed]
     if timed and system.schedule.period is not None:
-        lowest, means, detailed = _scan_period(prepared, timed)
-        least, sizes, rough = least | lowest, sizes | means, rough | detailed
+        lowest, means, blur = _scan_period(prepared, timed)
+        least, sizes = least | lowest, sizes | means
 
     invalid, negative = [], []
     for name in (name for name in facts if not facts[name].zero):
@@ -71,4 +83,4 @@ def survey(prepared: Prepared) -> tuple[list[Check], Array]:
         below = least[name] < -(epsilon() ** 0.6) * jnp.abs(sizes[name])
         message = f"{subject} has a negative rate, down to $0. Check the parameters and forcing that it uses."
         negative.append(Check(below, Status.NEGATIVE_RATE, message, jnp.min(least[name])))
-    return negative + invalid, rough
+    return Survey(negative + invalid, jnp.where(prepared.has_kinks, jnp.inf, blur))
