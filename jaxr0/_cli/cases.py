@@ -25,8 +25,9 @@ def _where(items: list[str]) -> dict[str, list[str]]:
 def read(options: argparse.Namespace) -> jaxr0.Cases:
     names = list(inspect.signature(jaxr0.read_cases).parameters)[1:]
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    given["where"] = _where(options.where)
     source = io.BytesIO(sys.stdin.buffer.read()) if options.file == "-" else options.file
-    cases = jaxr0.read_cases(source, **given | {"where": _where(options.where)})
+    cases = jaxr0.read_cases(source, **given)
     notes = [with_flags(note, options) for note in cases.notes]
     if options.start is not None or options.until is not None:
         limit = values.date if cases.start.dtype.kind == "M" else values.number

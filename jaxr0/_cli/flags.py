@@ -92,7 +92,7 @@ def reader(parser: argparse.ArgumentParser) -> None:
 def output(parser: argparse.ArgumentParser, suffixes: tuple[str, ...], remark: str = "") -> None:
     """With no suffixes, --out is a folder."""
     group = parser.add_argument_group("output")
-    about = "; ".join(filter(None, [suffixes and f"save as {', '.join(suffixes)}", remark]))
+    about = "; ".join(filter(None, [f"save as {', '.join(suffixes)}" if suffixes else "", remark]))
     group.add_argument("--out", type=Path, metavar="FILE" if suffixes else "DIR", help=about)
     group.add_argument("--overwrite", action="store_true", help="let --out replace what is there")
     group.add_argument("--json", action="store_true", help="print JSON")

@@ -25,7 +25,7 @@ _VALUE = rf"""{_QUOTED}|\{{(?:{_QUOTED}|[^'"}}])*\}}|True|False|-?\d+(?:\.\d+)?(
 # Quoted text is matched first, and kept: it comes from the user's file.
 _MENTION = re.compile(
     rf"(?<!\w){_QUOTED}"
-    rf"|(?<![\w-])(?P<name>{_OPTIONS})(?: = (?=\d)|=(?P<value>{_VALUE})?)"
+    rf"|(?<![\w-])(?P<name>{_OPTIONS})(?: = (?=\d)|=(?:(?P<value>{_VALUE})|(?![\w(\[])))"
     rf"|(?:^|(?<=[.;] ))(?P<subject>{_OPTIONS})(?= (?:must|applies|needs|names|lists|adds)\b)"
     rf"|(?<= in )(?P<place>free|observe|introduced|new_infections|grid|tied)(?=[.,])"
     rf"|(?<![\w-])(?P<joined>max_steps|max_iterations|max_events|chunk_size|rtol)\b"

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
+import matplotlib
 
 import jaxr0
 
@@ -47,7 +48,8 @@ def _image(drawing: Drawing | None, height: float) -> str | None:
     if drawing is None:
         return None
     picture = io.BytesIO()
-    figure(drawing, (8, height)).savefig(picture, format="svg", metadata={"Date": None})
+    with matplotlib.rc_context({"svg.hashsalt": "jaxr0"}):  # so that the same fit gives the same page
+        figure(drawing, (8, height)).savefig(picture, format="svg", metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}"
 
 

@@ -68,7 +68,7 @@ def run(options: argparse.Namespace) -> Output:
         require_known(name, [*result.state, *result.incidence], "compartment or flow", "--show")
     if names:
         belongs = lambda column, name: column in (name, f"{name} (flow)") or column.startswith(f"{name}[")
-        frame = frame[[column for name in dict.fromkeys(names) for column in frame if belongs(column, name)]]
+        frame = frame.filter([column for name in dict.fromkeys(names) for column in frame if belongs(column, name)])
     say(options, f"Times are in {model.time_unit}s. A flow is counted from its row's time to the next.")
     about = {"model": type(model).__name__, "time_unit": model.time_unit, "parameters": loading.parameter_values(model)}
     drawing = lambda ax: jaxr0.plot.trajectory(result, names or None, ax=ax, origin=origin)

@@ -128,7 +128,10 @@ def flows(model: Model, *, ax: "Axes | None" = None) -> "Axes":
         shape, infected = layout.shape(name), name in layout.infected
         text = name + (f" ×{'×'.join(map(str, shape))}" if shape else "")
         breadth = min(max(0.45, 0.09 * len(text)), 1.0)
-        colours = {"facecolor": "#F9E3D2" if infected else "white", "edgecolor": VERMILION if infected else BLUE}
+        colours: dict[str, Any] = {
+            "facecolor": "#F9E3D2" if infected else "white",
+            "edgecolor": VERMILION if infected else BLUE,
+        }
         boxes[name] = ax.add_patch(
             FancyBboxPatch((x - breadth / 2, y - 0.15), breadth, 0.3, "round,pad=0.07", **colours)
         )
@@ -138,11 +141,15 @@ def flows(model: Model, *, ax: "Axes | None" = None) -> "Axes":
             places.get(source), places.get(target), target is not None and places[target][0] == 0
         )
         bold = any(link.name in counted for link in links)
-        clipped = {} if source == target else {"patchA": boxes.get(source), "patchB": boxes.get(target)}
-        look = {"color": VERMILION if bold else INK, "linewidth": 2.4 if bold else 1, "mutation_scale": 13}
-        style = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}"}
+        clipped: dict[str, Any] = {} if source == target else {"patchA": boxes.get(source), "patchB": boxes.get(target)}
+        look: dict[str, Any] = {
+            "color": VERMILION if bold else INK,
+            "linewidth": 2.4 if bold else 1,
+            "mutation_scale": 13,
+        }
+        style: dict[str, Any] = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}"}
         ax.add_patch(FancyArrowPatch(tuple(start), tuple(end), **style, **clipped, **look))
-        ax.text(*place, _label(links, drivers), fontsize=8.5, color=INK, **alignment)
+        ax.text(place[0], place[1], _label(links, drivers), fontsize=8.5, color=INK, **alignment)
     ax.set(xlim=(-_MARGIN, width - _MARGIN), ylim=(-height, 0), aspect="equal", title=plain(layout.owner))
     ax.set_axis_off()
     return ax

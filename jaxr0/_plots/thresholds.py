@@ -28,7 +28,8 @@ def one_period(model: Any, origin: Any) -> np.ndarray:
     if isinstance(model, jaxr0.MatrixModel):
         return np.arange(len(np.asarray(model.births)))
     if is_annual(model):
-        return np.linspace(*month_edges(model, origin)[0][[0, -1]], _POINTS)
+        edges, _ = month_edges(model, origin)
+        return np.linspace(edges[0], edges[-1], _POINTS)
     if period := period_of(model):
         return np.linspace(0, period, _POINTS)
     raise ValueError(f"{type(model).__name__} has no period, so its risk has no seasons to draw.")

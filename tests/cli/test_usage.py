@@ -1,5 +1,6 @@
 """What the command line does before it computes anything."""
 
+import argparse
 import csv
 import io
 import os
@@ -10,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import jaxr0
+from jaxr0._cli.messages import with_flags
 from jaxr0._cli.output import as_csv
 
 WEEKS = "Woche;Region;Fälle\n2015-W53;Nord;1.204\n2015-W53;Süd;7\n2016-W01;Nord;NA\n2016-W01;Süd;9\n"
@@ -81,6 +83,12 @@ def test_the_readers_messages_name_flags_that_settle_them(jaxr0_):
 def test_a_name_from_the_file_is_not_taken_for_an_option(jaxr0_):
     Path("odd.csv").write_text("date,dated=1,b\n2020-01-01,1,2\n2020-01-02,3,5\n")
     jaxr0_("cases odd.csv").refuses("'dated=1', 'b'. Choose one with --count.")
+
+
+def test_python_that_has_no_flag_is_left_as_it_is():
+    options = argparse.Namespace(method=None)
+    message = "Try method=Fourier(8), method='robust' or dated='end'."
+    assert with_flags(message, options) == "Try method=Fourier(8), --method robust or dated='end'."
 
 
 def test_a_file_is_replaced_only_when_asked_and_never_if_it_is_the_input(jaxr0_):
