@@ -16,6 +16,7 @@ test: $(VENV)/.installed-dev
 
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.r0_speed
+	$(BIN)/python -m benchmarks.sweep_memory
 	$(BIN)/python -m benchmarks.groups
 	$(BIN)/python -m benchmarks.risk_speed
 	$(BIN)/python -m benchmarks.fit_speed
