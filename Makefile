@@ -15,7 +15,9 @@ test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 benchmark: $(VENV)/.installed-dev
+	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'
 	$(BIN)/python -m benchmarks.r0_speed
+	$(BIN)/python -m benchmarks.sweep_speed
 	$(BIN)/python -m benchmarks.sweep_memory
 	$(BIN)/python -m benchmarks.groups
 	$(BIN)/python -m benchmarks.risk_speed
