@@ -7,8 +7,7 @@ import jaxr0
 
 ORIGIN = np.datetime64("2005-01-01")
 PAPER = jaxr0.models.Chikungunya()
-FREE = {"p0": (1e5, 1e6), "epsilon": (0, 1)}
-STEEPEST = 0.889
+FREE = {"p0": (1e5, 1e6), "epsilon": (0, 0.889)}  # above that, vectors would vanish faster than they die
 DAYS = 28 + 7 * np.arange(65)
 # The paper gives these three by month only, so each stands for the week in the middle of its month.
 WEEKS = np.array(["2005-05-12", "2005-09-12", "2006-02-11"], "datetime64[D]")
@@ -34,8 +33,6 @@ def main(arguments: list[str] | None = None) -> None:
         result = jaxr0.fit(start, cases, free=FREE, **shared)
         at_paper = jaxr0.fit(PAPER, cases, free=[], starts=1, **shared)
         report.add(title, result, study.values_of(PAPER, FREE) | at_paper.estimates | {"loss": at_paper.loss})
-        if result.estimates["epsilon"] > STEEPEST:
-            print(f"! With epsilon above {STEEPEST}, the vectors' number falls faster than they die.")
         for model, style, label in ((result.model, "-", "fit"), (PAPER, "--", "paper's values")):
             ax.plot(ORIGIN + DAYS[1:] - 3, jaxr0.simulate(model, DAYS).incidence["onset"], style, label=label)
         ax.plot(cases.start + (cases.end - cases.start) / 2, cases.counts, "o", color="black", markersize=3)

@@ -30,7 +30,12 @@ def _at_poisson_limit(optimum: Optimum) -> np.ndarray:
 
 def of_search(optimum: Optimum) -> Iterator[str]:
     """Those that make the estimates themselves unsafe, and cost nothing to find."""
-    if not optimum.converged:
+    if not optimum.converged and optimum.obstacle:
+        yield (
+            "The fit did not converge: it stopped at the edge of the values for which the model can be solved. "
+            f"Narrow the bounds to exclude those beyond, where: {optimum.obstacle}"
+        )
+    elif not optimum.converged:
         yield "The fit did not converge: raise max_iterations, or narrow the bounds."
     groups, harmless = confounded(optimum.information), _at_poisson_limit(optimum)
     if idle := [group[0] for group in groups if len(group) == 1 and not harmless[group[0]]]:

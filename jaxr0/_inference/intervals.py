@@ -75,6 +75,10 @@ def _limited(
         least, most = np.where(is_angle, estimate - math.pi, least), np.where(is_angle, estimate + math.pi, most)
     open_below = flat | (low <= least) | np.isclose(low, least, 1e-10, 0)
     open_above = flat | (high >= most) | np.isclose(high, most, 1e-10, 0)
+    if quantity.indices is None and len(optimum.as_good):
+        others, slack = quantity.over(optimum.as_good), 1e-5 * np.abs(estimate)
+        open_below = open_below | np.any(others < low - slack, axis=0)
+        open_above = open_above | np.any(others > high + slack, axis=0)
     low, high = np.where(open_below, least, low), np.where(open_above, most, high)
     return interval_of(estimate, low, high, level, method, 1 * open_below + open_above)
 

@@ -55,6 +55,17 @@ class Optimum:
         low, high = self.calibration.searcher.box
         return (self.u <= low + 1e-10) | (self.u >= high - 1e-10)
 
+    @functools.cached_property
+    def obstacle(self) -> str | None:
+        """Why the model cannot be solved a little further downhill, if it cannot."""
+        searcher, gradient = self.calibration.searcher, np.asarray(self._local[0].gradient)
+        downhill = np.clip(self.u - 1e-2 * gradient / (np.linalg.norm(gradient) or 1), *searcher.box)
+        try:
+            evaluate(searcher.objective, downhill, searcher.exact).verdict.throw()
+        except (ValueError, RuntimeError) as error:
+            return str(error)
+        return None
+
     @property
     def has_intervals(self) -> bool:
         exact = not self.calibration.objective.is_density and self.calibration.spare < 1
@@ -97,6 +108,15 @@ class Optimum:
         columns = [hessian_times(searcher.objective, self.u, unit, searcher.exact) for unit in np.eye(self.u.size)]
         gauss_newton = np.asarray(self._local[0].curvature)
         return curvature_of(np.array(columns) / self.temperature, gauss_newton / self.temperature, self.on_bound)
+
+    @functools.cached_property
+    def as_good(self) -> np.ndarray:
+        """Distant points in the flat directions that fit no worse. A slope at the estimates cannot see those."""
+        searcher, flat = self.calibration.searcher, self.curvature.flat
+        steps = np.multiply.outer([-4, -2, -0.5, 0.5, 2, 4], (flat / np.linalg.norm(flat, axis=0)).T)
+        points = np.clip(self.u + steps.reshape(-1, self.u.size), *searcher.box)
+        losses = np.array([evaluate(searcher.objective, u, searcher.exact).loss for u in points])
+        return points[losses - self.loss < 0.5 * self.temperature]
 
     def critical(self, level: float) -> float:
         """How many standard errors reach either side."""

@@ -204,6 +204,10 @@ def profile_of(optimum: Optimum, quantity: Quantity, level: float, element: tupl
     if "lost" in (why_low, why_high):
         message = f"The profile of {quantity.name} could not be followed to its end, so that end is left open."
         warnings.warn(message, stacklevel=4)
+    if quantity.indices is None and len(optimum.as_good):  # the walk follows slopes, so it misses these
+        others = quantity.over(optimum.as_good)[:, *element]
+        low, why_low = (-math.inf, "endless") if np.any(others < low - walker.step) else (low, why_low)
+        high, why_high = (math.inf, "endless") if np.any(others > high + walker.step) else (high, why_high)
     points = sorted(below + above[1:], key=lambda point: point.x)
     ends = walker.value(walker.origin.x), walker.value(low), walker.value(high)
     interval = interval_of(*ends, level, "profile", (why_low != "crossed") + (why_high != "crossed"))

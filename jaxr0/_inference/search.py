@@ -52,8 +52,15 @@ class Searcher(NamedTuple):
     def explore(self, u: Any) -> Descent:
         return self._descend(u, self.rough, 1e-3, self.budget if self.optimiser else min(self.budget, 80))
 
+    def polish_from(self, start: Any, explored: Descent) -> Descent:
+        """Loose steps may end just outside the region that exact ones can solve: then go back part of the way."""
+        for share in (0, 1e-4, 1e-2, 0.3, 1):
+            if np.isfinite((found := self.polish(explored.best.u + share * (start - explored.best.u))).best.loss):
+                return found
+        return explored._replace(best=explored.best._replace(loss=np.inf))
+
     def from_afar(self, u: Any) -> Descent:
-        return self.polish(self.explore(u).best.u)
+        return self.polish_from(u, self.explore(u))
 
     def refit(self, u: Any, surface: Callable[[np.ndarray], Local] | None = None, box: Box | None = None) -> Descent:
         """From a point near the optimum of a slightly changed problem."""
@@ -78,8 +85,8 @@ def _spread(axes: Sequence[Axis], count: int, seed: int) -> np.ndarray:
     return low + (high - low) * qmc.Sobol(len(axes), rng=seed).random_base2((count - 1).bit_length())
 
 
-def _best_first(results: list[Descent]) -> list[Descent]:
-    return sorted(results, key=lambda found: float(found.best.loss))
+def _loss(found: Descent) -> float:
+    return float(found.best.loss)
 
 
 def search(searcher: Searcher, axes: Sequence[Axis], starts: int, seed: int, progress: bool | None) -> list[Descent]:
@@ -87,8 +94,8 @@ def search(searcher: Searcher, axes: Sequence[Axis], starts: int, seed: int, pro
     points = [coordinates(axes, "start")]
     with progress_bar(progress, starts + min(starts, _POLISHED), "fit", " starts") as bar:
 
-        def each(work: Callable[[Any], Descent], points: list) -> list[Descent]:
-            return _best_first([(bar.update(), found)[1] for found in in_threads(work, points)])
+        def each(work: Callable[[Any], Descent], items: Sequence) -> list[Descent]:
+            return [(bar.update(), found)[1] for found in in_threads(work, items)]
 
         if starts == 1:
             bar.update()
@@ -97,6 +104,6 @@ def search(searcher: Searcher, axes: Sequence[Axis], starts: int, seed: int, pro
         spread = _spread(axes, _SCREENED_PER_START * starts, seed)
         losses = list(in_threads(lambda u: float(evaluate(searcher.objective, u, searcher.rough).loss), spread))
         points += list(spread[np.argsort(losses)[: starts - 1]])
-        explored = each(searcher.explore, points)
-        polished = each(searcher.polish, [found.best.u for found in explored[:_POLISHED]])
-    return polished + explored[_POLISHED:]
+        explored = sorted(zip(points, each(searcher.explore, points), strict=True), key=lambda pair: _loss(pair[1]))
+        polished = each(lambda pair: searcher.polish_from(*pair), explored[:_POLISHED])
+    return sorted(polished, key=_loss) + [found for _, found in explored[_POLISHED:]]

@@ -57,6 +57,13 @@ def test_it_backs_off_from_starts_that_cannot_be_solved(simulated):
     assert result.converged and result.loss == near(fit_sir(simulated).loss, abs=1e-6)
 
 
+def test_an_optimum_beyond_what_can_be_solved_is_reported_with_the_cause():
+    falling = Cases(growth.EDGES[:-1], growth.EDGES[1:], growth.expected(-0.05, 1e6).round())
+    with pytest.warns(UserWarning, match="stopped at the edge.*'infection' of Growth has a negative rate"):
+        result = growth.fit(falling, free={"beta": (-0.3, 0.6), "seed": None}, starts=4)
+    assert not result.converged and result.estimates["beta"] == near(0, abs=1e-3)
+
+
 def test_stopping_early_is_reported(simulated):
     with pytest.warns(UserWarning, match="did not converge"):
         result = fit_sir(simulated, starts=1, max_iterations=2)

@@ -133,6 +133,15 @@ def test_profiles_along_a_ridge_say_where_it_ends(confounded):
     assert seed.status == "one-sided" and 0.85 * product < seed.interval.low < product and seed.interval.high == np.inf
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("method", ["wald", "profile", "bootstrap"])
+def test_an_undetermined_parameter_opens_an_interval_even_where_its_slope_is_zero(confounded, method):
+    # As R0 is the larger of two strains', one of which the counts do not show.
+    larger = lambda model: jnp.maximum(model.beta, 0.25 * model.seed / confounded.estimates["seed"])
+    found = confounded.interval(larger, method=method, draws=40)
+    assert found.status == "one-sided" and found.high == np.inf and 0.26 < found.low < found.estimate
+
+
 def test_the_summary_names_what_is_not_determined_and_overdispersion(confounded):
     lines = {line.split()[0]: line for line in confounded.summary().splitlines()}
     assert "not determined" in lines["seed"] and "not determined" in lines["reporting"] and " to " in lines["R0"]
