@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.autodiff import Mask, chosen, inner_product, with_chosen
-from .._core.batching import in_one_loop
 from .._core.runtime import as_float
 from .operator import Vector
 from .stepping import Carried, Stages, Stepper, Trial, blocks, carry, one_step, rescaled, stages_of, take_steps
@@ -28,7 +27,7 @@ def carry_back(trial: Trial, counts: Array, w: Vector) -> Vector:
     def undo(done: Array, state: tuple[Vector, Stages]) -> tuple[Vector, Stages]:
         w, stages = state
         (w,) = jax.vjp(lambda x: one_step(stepper, stages, x), w)[1](w)
-        return in_one_loop(w), stages_of(trial.operator, counts, total - 2 - done)
+        return trial.operator.jointly(w), stages_of(trial.operator, counts, total - 2 - done)
 
     def block(index: Array, state: tuple[Vector, Stages]) -> tuple[Vector, Stages]:
         first, last = bounds(index)

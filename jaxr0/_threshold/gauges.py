@@ -41,7 +41,7 @@ class OneVector(Gauge):
     longest_step = 2.2  # the steps are stable up to 2.78
     most_steps = 1 << 16
     most_iterations = 20
-    memory = (128, 32)
+    memory = (64, 32)
     persists = False
 
     def __call__(self, trial: Trial, counts: Array, guess: Vector) -> Reading:

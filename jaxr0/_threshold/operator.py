@@ -7,7 +7,6 @@ into plain vectors over the rows; for a large one there is one flat array and no
 import abc
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.batching import in_one_loop
 from .._core.closure import Closed, computed
 from .._core.structure import facts_in_time, with_fast_trigonometry
 from .linearised import FromMatrices, Linearised
@@ -24,6 +24,8 @@ Entry = tuple[str, int, int]  # "F" or "V", row, column
 
 _LARGEST_UNROLLED = 12
 _MOST_ENTRIES = 40
+# LLVM vectorises a loop only if it has at most this many pairs of arrays to check for overlap.
+_MOST_OVERLAP_CHECKS = 128
 
 
 class Operator(eqx.Module):
@@ -42,6 +44,10 @@ class Operator(eqx.Module):
 
     def join(self, vector: Vector) -> Array:
         return jnp.hstack(vector)
+
+    def jointly(self, x: Vector) -> Vector:
+        """The result of a step, arranged so that its parts share their work."""
+        return x
 
     def on(self, edges: Array) -> "Operator":
         return dataclasses.replace(self, edges=edges)
@@ -72,7 +78,7 @@ def _entries(system: Linearised, t: Array) -> dict[Entry, Array]:
 
 class _Unrolled(Operator):
     constant: dict[Entry, Array]
-    timed: Callable[[Array], dict[Entry, Array]]
+    timed: Closed
 
     def moment(self, t: Array) -> dict[Entry, Array]:
         return self.timed(t)
@@ -84,6 +90,11 @@ class _Unrolled(Operator):
             rows[i][j] = rows[i][j] + term if j in rows[i] else term
         products = [[value * x[j] for j, value in row.items()] or [0 * x[0]] for row in rows]
         return tuple(sum(terms[1:], terms[0]) for terms in products)
+
+    def jointly(self, x: Vector) -> Vector:
+        # A step reads the vector, the entries at three times, the weight and three lengths.
+        reads = self.size + len(self.constant) + 3 * self.timed.result_structure.num_leaves + 4
+        return in_one_loop(x) if self.size * reads + math.comb(self.size, 2) <= _MOST_OVERLAP_CHECKS else x
 
     def split(self, flat: Array) -> Vector:
         return tuple(flat[index] for index in range(self.size))

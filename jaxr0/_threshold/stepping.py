@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.batching import in_one_loop
 from .._core.runtime import as_float
 from .mesh import Mesh
 from .operator import Operator, Vector
@@ -78,7 +77,8 @@ def take_steps(stepper: Stepper, counts: Array, bounds: tuple[Array, Array], sta
     # would compute them again for every compartment.
     def advance(index: Array, state: tuple[Vector, Stages]) -> tuple[Vector, Stages]:
         x, stages = state
-        return in_one_loop(one_step(stepper, stages, x)), stages_of(stepper.operator, counts, index + 1, stages)
+        x = stepper.operator.jointly(one_step(stepper, stages, x))
+        return x, stages_of(stepper.operator, counts, index + 1, stages)
 
     return jax.lax.fori_loop(bounds[0], bounds[1], advance, state)
 
