@@ -108,6 +108,21 @@ def merged(facts: Any) -> Facts:
     )
 
 
+def possible_factors(fn: Callable[[dict[str, Array]], Any], like: dict[str, Array]) -> Any:
+    """The result of `fn(like)`, with each array replaced by the inputs whose being zero might make it zero."""
+    closed, shapes = _trace(fn, like)
+
+    def apply(equation: Any, operands: Sequence[frozenset]) -> list[frozenset]:
+        name = equation.primitive.name
+        # A difference can stand for any input, as N - I does for S.
+        if name in ("sub", "neg") and operands[-1]:
+            return [frozenset(like)]
+        return [operands[0] if name == "div" else frozenset().union(*operands)] * len(equation.outvars)
+
+    inputs = [frozenset([name]) for name in sorted(like)]
+    return jax.tree.structure(shapes).unflatten(_walk(closed, inputs, lambda _: frozenset(), apply))
+
+
 def _bind(equation: Any, operands: Sequence) -> list:
     subfunctions, params = [], equation.primitive.get_bind_params(equation.params)
     if isinstance(params, tuple):

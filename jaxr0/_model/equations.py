@@ -13,7 +13,8 @@ from .._core.checks import Check, Status, first_where
 from .._core.closure import Closed, Deferred
 from .._core.runtime import as_float
 from . import delays
-from .layout import Layout, Link, arrivals, departures, explained, layout_of, read_flows, read_state
+from .layout import Layout, Link, arrivals, departures, layout_of, read_flows, read_state
+from .mistakes import explained, warn_of_per_capita_rates
 from .model import Model
 from .parameters import parameter_checks
 from .schedule import Schedule, schedule_of
@@ -126,6 +127,8 @@ def equations_of(model: Model, *, simulating: bool = False, detail: ArrayLike = 
             None if model.t0 is None else as_float(model.t0),
         )
 
+    sources = {link.name: link.source for link in layout.ordinary if link.source is not None}
+    warn_of_per_capita_rates(layout.owner, sources, lambda state: equations.rates(t, state), layout.empty_state())
     checks = parameter_checks(model) + schedule.checks(layout.owner) + stay_checks
     for name, size in equations.seeded().items():
         bad = ~((size >= 0) & jnp.isfinite(size))

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from jax import Array
 from .._core.names import ByName, require_known
 from .._core.runtime import as_float
 from .flows import Delay, Flow, Migration
+from .mistakes import explained
 from .model import Model
 from .stays import Fixed, Gamma, Stay
 
@@ -94,27 +95,6 @@ def unpack(vector: Array, shapes: Mapping[str, Shape]) -> dict[str, Array]:
 def as_names(names: Any) -> tuple[str, ...]:
     """A lone name counts as a list of one: `("I")` is an easy slip."""
     return (names,) if isinstance(names, str) else tuple(names)
-
-
-@contextlib.contextmanager
-def explained(owner: str) -> Iterator[None]:
-    """Translate JAX's complaints about code that it cannot trace."""
-    try:
-        yield
-    except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(
-            f"{owner} uses `if`, `and`, `or`, `min` or `max` on the time, a state or a parameter. Use "
-            "jnp.where, &, |, jnp.minimum or jnp.maximum, and declare any jump in time as a breakpoint."
-        ) from error
-    except (
-        jax.errors.ConcretizationTypeError,
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-    ) as error:
-        raise TypeError(
-            f"{owner} passes the time, a state or a parameter to NumPy, `math` or plain Python. Use "
-            "jax.numpy (jnp.cos, jnp.exp), and declare a size or a count with eqx.field(static=True)."
-        ) from error
 
 
 def read_flows(model: Model, t: Array, state: Mapping[str, Array]) -> Mapping[str, Any]:

@@ -10,8 +10,8 @@ from .._core.batching import select
 from .._core.checks import Check, Status, any_failed, first_where
 from .._core.closure import Closed
 from .._core.runtime import as_float, epsilon, smallest
-from .._model.layout import explained
 from .._model.matrix_model import MatrixModel, season_check, seasonal_matrices
+from .._model.mistakes import explained
 from .._model.parameters import parameter_checks
 from .fixed_point import Chances, Recurrence, lasting_chances
 

@@ -21,8 +21,9 @@ from .._dynamics.disease_free import find_disease_free
 from .._model.delays import ages
 from .._model.equations import Equations, State, equations_of, gains, losses, require_model, totals
 from .._model.filters import OFFSET, ORDER
-from .._model.layout import Layout, Shape, as_names, explained, pack, unpack
+from .._model.layout import Layout, Shape, as_names, pack, unpack
 from .._model.linear_system import LinearSystem
+from .._model.mistakes import explained
 from .._model.model import Model
 from .._model.parameters import parameter_checks
 from .._model.periodicity import check_time_dependence, probe_times
@@ -197,7 +198,7 @@ def _import_checks(system: FromFlows) -> list[Check]:
     layout = system.equations.layout
     base = lambda t: system.equations.rates(t, system.state(t))
     facts = facts_in_time(base)
-    suspects = [link.name for link in layout.ordinary if layout.touches_infected(link) and not facts[link.name].zero]
+    suspects = [link for link in layout.ordinary if layout.touches_infected(link) and not facts[link.name].zero]
     if not suspects:
         return []
     times = probe_times(system.schedule)
@@ -206,12 +207,17 @@ def _import_checks(system: FromFlows) -> list[Check]:
     rates = jax.vmap(base)(times)
     return [
         Check(
-            jnp.abs(rates[name]) > 0,
+            jnp.abs(rates[link.name]) > 0,
             Status.NO_DISEASE_FREE_STATE,
-            f"Flow {name!r} of {layout.owner} is not zero when nobody is infected, so there is no "
-            "disease-free state and no R0. Set imported cases to zero for this calculation.",
+            f"Flow {link.name!r} of {layout.owner} is not zero when nobody is infected, so there is no "
+            "disease-free state and no R0. "
+            + (
+                f'If its rate is per capita, multiply it by y["{link.source}"].'
+                if link.source in layout.infected
+                else "Set imported cases to zero for this calculation."
+            ),
         )
-        for name in suspects
+        for link in suspects
     ]
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from .._core.checks import Check, Status, any_failed
 from .._core.roots import falling_root
 from .._core.runtime import as_float, epsilon
-from .._model.layout import explained
+from .._model.mistakes import explained
 from .._model.parameters import parameter_checks
 from .._model.periodicity import check_time_dependence
 from .._model.renewal import Renewal
