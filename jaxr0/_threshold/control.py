@@ -15,13 +15,14 @@ from .._core.checks import Check, Status, Verdict, any_failed
 from .._core.compiling import compiled, runs_at_once
 from .._core.names import require_known
 from .._core.runtime import as_float, attainable
+from .._model.linear_system import LinearSystem
 from .._model.model import Model
 from .._model.parameters import Domain, parameters, with_values
+from .._model.renewal import Renewal
 from .crossing import Crossing, advance, begin
 from .floquet import Floquet
-from .linearised import require_linearisable
 from .method import Method
-from .reproduction import DEFAULT_RTOL, solve_threshold
+from .reproduction import DEFAULT_RTOL, require_threshold, solve_threshold
 
 _FLOQUET = Floquet()
 
@@ -37,7 +38,7 @@ class _Question(NamedTuple):
 
 
 class _Inputs(NamedTuple):
-    model: Model
+    model: Any
     method: Method
     target: Array
     bounds: Array
@@ -157,7 +158,7 @@ _root.defjvp(_root_rule, symbolic_zeros=True)
 
 
 def critical_value(
-    model: Model,
+    model: Model | LinearSystem | Renewal,
     name: str,
     *,
     target: ArrayLike = 1.0,
@@ -174,7 +175,7 @@ def critical_value(
     target and in the other parameters.
 
     Args:
-        model: a `Model`.
+        model: a `Model`, or a `LinearSystem` or `Renewal` whose functions are modules with fields.
         name: a parameter that holds one number. A dotted name reaches into a nested module.
         target: the R0 wanted.
         bounds: `(low, high)`, to search only part of the parameter's domain.
@@ -183,7 +184,7 @@ def critical_value(
         rtol: the relative error allowed in R0. That of the result is larger where R0 responds
             less than in proportion to the parameter.
     """
-    counted, owner = require_linearisable(model, new_infections, "critical_value"), type(model).__name__
+    counted, owner = require_threshold(model, new_infections, "critical_value"), type(model).__name__
     known: dict[str, Any] = parameters(model)
     require_known(name, known, "parameter", owner)
     current, domain = known[name]

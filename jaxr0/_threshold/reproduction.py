@@ -126,11 +126,17 @@ def _threshold(
     return R0Solution(value, error, verdict.status, estimate.times, eigenfunction, answer.counted.names), verdict
 
 
-def solve_threshold(verb: str, model: Any, method: Any, new_infections: Any, rtol: float) -> tuple[Any, Verdict]:
+def require_threshold(model: Any, new_infections: Any, verb: str) -> tuple[str, ...] | None:
+    """Like `require_linearisable`, for every kind of model that has an R0."""
     if not isinstance(model, Renewal | MatrixModel):
-        new_infections = require_linearisable(model, new_infections, verb)
-    elif new_infections is not None:
+        return require_linearisable(model, new_infections, verb)
+    if new_infections is not None:
         raise ValueError(f"new_infections does not apply to a {type(model).__name__}: it has no flows to choose from.")
+    return None
+
+
+def solve_threshold(verb: str, model: Any, method: Any, new_infections: Any, rtol: float) -> tuple[Any, Verdict]:
+    new_infections = require_threshold(model, new_infections, verb)
     if not isinstance(method, Method):
         raise TypeError(f"method must be an object such as jaxr0.Floquet(); got {method!r}.")
 
