@@ -18,6 +18,7 @@ from .._model.linear_system import LinearSystem
 from .._model.parameters import parameters as parameters_of
 from .._model.parameters import with_values
 from .._model.renewal import Renewal
+from .balance import unbalancing
 from .functions import as_real, require_function_and_model, subject_of, tracing_explained
 
 if TYPE_CHECKING:
@@ -104,7 +105,11 @@ def _check(value: np.ndarray, result: Elasticities) -> None:
     if not defined.any():
         raise ValueError(f"{subject} is 0 for this model, so it has no relative change. Use jax.grad for derivatives.")
     if broken := [name for name, part in result.items() if not np.isfinite(np.asarray(part)[defined]).all()]:
-        raise ValueError(f"{subject} has no finite derivative by {', '.join(broken)}. Name the rest in parameters=.")
+        raise ValueError(
+            f"{subject} has no finite derivative by {', '.join(broken)}. The usual cause is a root of a number that "
+            "reaches 0 or less, even inside jnp.where, as in a Brière curve. Round the root of x off, as in "
+            "jnp.maximum(x, 0) / (x**2 + 0.01) ** 0.25, or name the other parameters in parameters=."
+        )
     if not defined.all():
         warnings.warn(f"{np.sum(~defined)} entries of {subject} are 0, so their elasticities are NaN.", stacklevel=3)
     if not any(np.any(derivative) for derivative in result._details[1].values()):
@@ -156,6 +161,13 @@ def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[s
     result = Elasticities({name: scaled[name] for name in points}, (points, derivatives), subject_of(fn), angles)
     if not is_traced((value, result)):
         _check(np.asarray(value), result)
+        if upsetting := unbalancing(model, points):
+            warnings.warn(
+                f"Births and deaths just balance, so changing {' or '.join(upsetting)} alone leaves no steady "
+                "population. For R0, a risk or an endemic state such an elasticity means nothing: use one "
+                "parameter for both.",
+                stacklevel=2,
+            )
     return result
 
 
