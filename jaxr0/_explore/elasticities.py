@@ -108,7 +108,7 @@ def _check(value: np.ndarray, result: Elasticities) -> None:
         raise ValueError(
             f"{subject} has no finite derivative by {', '.join(broken)}. The usual cause is a root of a number that "
             "reaches 0 or less, even inside jnp.where, as in a Brière curve. Round the root of x off, as in "
-            "jnp.maximum(x, 0) / (x**2 + 0.01) ** 0.25, or name the other parameters in parameters=."
+            "jnp.maximum(x, 0) / (x**2 + 1e-4) ** 0.25, or name the other parameters in parameters=."
         )
     if not defined.all():
         warnings.warn(f"{np.sum(~defined)} entries of {subject} are 0, so their elasticities are NaN.", stacklevel=3)

@@ -37,6 +37,12 @@ def test_nested_names_zeros_and_angles():
     assert notes["epsilon"].startswith("zero") and notes["forcing.phase"].startswith("angle")
 
 
+def test_the_rounded_root_that_the_error_suggests_has_a_slope_on_both_sides_of_zero():
+    root = lambda x: jnp.maximum(x, 0) / (x**2 + 1e-4) ** 0.25
+    result = jaxr0.elasticities(lambda model: root(100 * model.beta) + root(-model.gamma), SIR())
+    assert result["beta"] == near(0.5, rel=1e-4) and result["gamma"] == 0
+
+
 def test_an_array_result_has_its_axes_before_the_parameters():
     fn = lambda model: jnp.stack([model.beta[0] ** 2, model.beta.prod(), 0 * model.epsilon])
     with pytest.warns(UserWarning, match="1 entries of the result are 0"):
@@ -79,7 +85,7 @@ def test_a_result_that_moves_in_steps_is_not_passed_off_as_insensitive():
     ("fn", "model", "text"),
     [
         (lambda model: 0 * model.beta, SIR(), "is 0 for this model"),
-        (lambda model: 1 + jnp.sqrt(model.beta - 0.5), SIR(), "no finite derivative by beta"),
+        (lambda model: 1 + jnp.sqrt(model.beta - 0.5), SIR(), "no finite derivative by beta.*Round the root"),
         (lambda model: {"a": model.beta}, SIR(), "a number or an array; got a dict"),
         (lambda model: model.beta.item() * model.gamma, SIR(), r"Leave out float\(\), .item\(\)"),
         (lambda model: np.exp(model.beta), SIR(), "jax.numpy in place of NumPy"),
