@@ -46,9 +46,6 @@ def main() -> None:
     seconds, values = best_of(5, lambda: jax.block_until_ready([jaxr0.r0(single) for single in singles]))
     seconds /= PEER_ROWS
     print(f"one warm call  {seconds * 1e6:9.1f} µs per R0  {peer / seconds:8.0f} ×  error {error(values):.0e}")
-    seconds, values = best_of(6, lambda: jaxr0.sweep(jaxr0.r0, model, samples=rows)["r0"].values)
-    seconds /= ROWS
-    print(f"sweep          {seconds * 1e6:9.1f} µs per R0  {peer / seconds:8.0f} ×  error {error(values):.0e}")
 
 
 if __name__ == "__main__":
