@@ -26,6 +26,7 @@ _MOST_KINKS = 512
 class Orbit(eqx.Module):
     panels: Array  # their ends, spanning one period
     coefficients: Array  # panels x (degree + 1) x state
+    floor: Array  # 0 for a state that the solver never found negative, and otherwise -inf
 
     def __call__(self, t: Array) -> Array:
         period = self.panels[-1] - self.panels[0]
@@ -36,7 +37,9 @@ class Orbit(eqx.Module):
         current, previous = terms[-1], jnp.zeros_like(terms[0])
         for term in terms[-2:0:-1]:
             current, previous = term + 2 * x * current - previous, current
-        return terms[0] + x * current - previous
+        state = terms[0] + x * current - previous
+        # The polynomial dips below zero where a population that had all but died out takes off again.
+        return state + jax.lax.stop_gradient(jnp.maximum(self.floor - state, 0))
 
 
 def _coefficients(states: Array) -> Array:
@@ -178,4 +181,5 @@ def find_orbit(
             rtol,
         ),
     ]
-    return Orbit(cycle.panels, _coefficients(attach(cycle, found.states))), checks
+    negative = jnp.min(found.states, axis=0) < -rtol * jnp.max(found.states, axis=0)
+    return Orbit(cycle.panels, _coefficients(attach(cycle, found.states)), jnp.where(negative, -jnp.inf, 0.0)), checks

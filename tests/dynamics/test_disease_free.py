@@ -113,18 +113,31 @@ def test_a_given_state_is_checked():
         jaxr0.r0(Stated(claimed=(3e4, 1)))
 
 
+DAYS = np.arange(365.0)
+WEATHER = 0.1 + 0.05 * np.cos(2 * np.pi * DAYS / 365) + np.random.default_rng(0).uniform(0, 0.03, 365)
+
+
+class Weathered(SIR):
+    births: jnp.ndarray = WEATHER
+    crowding: float = 1e-5
+    emergence: float = 0
+    deaths: float = 0
+    period = 365.0
+
+    def flows(self, t, y):
+        births = jnp.interp(t, DAYS, self.births, period=365) * y["S"] + self.emergence * jnp.maximum(wave(t - 0.3), 0)
+        return super().flows(t, y) | {
+            "birth": Flow(None, "S", births),
+            "death": Flow("S", None, (self.deaths + self.crowding * y["S"]) * y["S"]),
+        }
+
+
 def test_hosts_that_follow_noisy_daily_weather_have_the_exact_mean():
-    days = np.arange(365.0)
-    births = 0.1 + 0.05 * np.cos(2 * np.pi * days / 365) + np.random.default_rng(0).uniform(0, 0.03, 365)
-
-    class Weathered(SIR):
-        period = 365.0
-
-        def flows(self, t, y):
-            return super().flows(t, y) | {
-                "birth": Flow(None, "S", jnp.interp(t, days, births, period=365) * y["S"]),
-                "crowding": Flow("S", None, 1e-5 * y["S"] ** 2),
-            }
-
     # Over a cycle log S returns to its value, so the mean of S is the mean birth rate over the crowding.
-    assert jaxr0.r0(Weathered()) == near(2.5 * births.mean() / 1e-5 / 1e4, rel=1e-6)
+    assert jaxr0.r0(Weathered()) == near(2.5 * WEATHER.mean() / 1e-5 / 1e4, rel=1e-6)
+
+
+@pytest.mark.parametrize("deaths", [0.1, 0.2, 0.5])
+def test_a_population_that_all_but_dies_out_each_winter_has_the_exact_mean(deaths):
+    insects = Weathered(births=0 * DAYS, crowding=0, emergence=1e4, deaths=deaths)
+    assert jaxr0.r0(insects) == near(2.5 / np.pi / deaths, rel=1e-6)
