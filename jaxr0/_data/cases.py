@@ -21,14 +21,16 @@ class Cases:
         end: the same. It is excluded: a week from Monday ends on the next Monday.
         counts: one for each interval, or a row of them with one for each group. NaN is missing, never zero.
         notes: how the counts were obtained; `read_cases` records how it read the file here.
+        time_unit: what plain numbers count, such as "week", if that is known.
     """
 
     start: np.ndarray
     end: np.ndarray
     counts: np.ndarray
     notes: tuple[str, ...]
+    time_unit: str | None
 
-    def __init__(self, start: Any, end: Any, counts: Any, *, notes: tuple[str, ...] = ()):
+    def __init__(self, start: Any, end: Any, counts: Any, *, notes: tuple[str, ...] = (), time_unit: str | None = None):
         start, end = as_moments(start, "start"), as_moments(end, "end")
         try:
             counts = np.array(counts, dtype=float)
@@ -36,6 +38,8 @@ class Cases:
             raise ValueError(f"counts must be numbers, with NaN for a missing one: {error}.") from None
         if is_dated(start) != is_dated(end):
             raise ValueError("start and end must both be dates, or both be numbers.")
+        if is_dated(start) and time_unit is not None:
+            raise ValueError(f"Dates need no time_unit; got {time_unit!r}.")
         if not (start.ndim == 1 and start.size and start.shape == end.shape == counts.shape[:1] and counts.size):
             raise ValueError(
                 "start, end and counts must be lists of one length, and not empty; "
@@ -55,6 +59,7 @@ class Cases:
             values.setflags(write=False)
             object.__setattr__(self, name, values)
         object.__setattr__(self, "notes", tuple(notes))
+        object.__setattr__(self, "time_unit", time_unit)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -63,7 +68,7 @@ class Cases:
         """Some of the intervals, by a slice or a mask."""
         if isinstance(rows, int | np.integer):
             raise TypeError("Index Cases with a slice or a mask; for one count, use .counts[index].")
-        return Cases(self.start[rows], self.end[rows], self.counts[rows], notes=self.notes)
+        return Cases(self.start[rows], self.end[rows], self.counts[rows], notes=self.notes, time_unit=self.time_unit)
 
     def between(self, start: Any = None, end: Any = None) -> "Cases":
         """The intervals that lie wholly within [start, end)."""
@@ -92,6 +97,15 @@ class Cases:
         return (
             f"<Cases: {len(self)} intervals from {self.start[0]} to {self.end[-1]}, "
             f"total {np.nansum(self.counts):.10g}{f', {missing} missing' if missing else ''}>"
+        )
+
+
+def require_time_unit(cases: Cases, unit: str, owner: str) -> None:
+    """Numbered weeks, taken for a model's months, would give a good fit and a wrong R0."""
+    if cases.time_unit not in (None, unit):
+        raise ValueError(
+            f"The times are numbered in {cases.time_unit}s, but {owner} runs in {unit}s. Date the first row with "
+            f'first_date=, or pass calendar="none" if the numbers are {unit}s after all.'
         )
 
 

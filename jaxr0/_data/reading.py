@@ -23,6 +23,7 @@ def read_cases(
     dated: Literal["start", "end"] = "start",
     interval: str | float | None = None,
     calendar: Literal["iso", "mmwr", "excel", "none"] | None = None,
+    first_date: Any = None,
     dayfirst: bool | None = None,
     decimal: Literal[".", ","] | None = None,
     missing: str | Sequence[str] = (),
@@ -51,6 +52,7 @@ def read_cases(
             plain times), or "irregular" for up to the neighbouring row. Among mixed periods, the kind to keep.
         calendar: what numbers in the time column are: "iso" or "mmwr" weeks, "excel" serial dates, or "none" for plain
             model times.
+        first_date: the date of the earliest row, when days, weeks or months are numbered with no year.
         dayfirst: whether 01/02/2011 is 1 February.
         decimal: the decimal mark of the counts; the other mark then groups thousands.
         missing: more marks of a missing count, such as "<5", beside NA, -, X and the like.
@@ -88,6 +90,7 @@ def read_cases(
         dated=dated,
         interval=interval,
         calendar=calendar,
+        first_date=first_date,
         dayfirst=dayfirst,
         decimal=decimal,
         missing=texts(missing),

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .cells import as_text, distinct, folded, matches, says
+from .groups import doubt_headings
 from .numerals import as_number, is_number
 from .request import Request, listed
 from .spellings import month_number, spelling
@@ -25,6 +26,8 @@ def keep_wanted_rows(table: Table, where: dict[str, list[str]], request: Request
                     f"The values are {listed(labels, 40)}."
                 )
             chosen += found
+        if "" in labels and "" not in wanted:
+            doubt_headings(table, column, request)
         keep = np.isin(codes, chosen)
         shown = " or ".join(repr(labels[index]) for index in chosen)
         request.note(f"Kept {keep.sum()} of {len(table)} rows, where {table.names[column]!r} is {shown}.")

@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+from ..calendars import as_moments
+
 MAX_BYTES = 200_000_000
 MAX_ROWS = 5_000_000
 MAX_CELLS = 100_000_000
@@ -31,6 +33,7 @@ class Request:
     dated: str
     interval: str | float | None
     calendar: str | None
+    first_date: Any
     dayfirst: bool | None
     decimal: str | None
     missing: list[str]
@@ -54,6 +57,10 @@ class Request:
                     f"interval must be a positive number or one of {listed(_INTERVALS)}; got {self.interval!r}."
                 )
             self.interval = length
+        if self.first_date is not None:
+            given, self.first_date = self.first_date, as_moments(self.first_date, "first_date")
+            if self.first_date.ndim or self.first_date.dtype != "M8[D]":
+                raise ValueError(f"first_date must be one date, such as '2011-03-28'; got {given!r}.")
         if self.initial_total is not None:
             total = _as_float(self.initial_total)
             if not 0 <= total < math.inf:

@@ -1,13 +1,18 @@
 """A table to one series of counts."""
 
+import re
+
 import numpy as np
 
+from ..calendars import is_dated
 from ..cases import Cases
-from .cells import matches, says
+from .cells import folded, matches, says
 from .columns import choose_count, choose_time, keep_wanted_rows, time_name
 from .cumulative import new_cases
+from .groups import fill_years
 from .intervals import doubt_stray_rows, explicit_intervals, infer_intervals, note_gaps
 from .layout import unstack
+from .numbered import unit_named
 from .numerals import read_counts
 from .request import Request, counted
 from .rows import joined_labels, keep_data_rows
@@ -16,13 +21,20 @@ from .strata import one_count_per_time
 from .tables import Table
 from .times import Times, read_times
 
+_RATE = re.compile(r"\b(rates?|taux|tasa|tasso|percent\w*)\b|%|(\b(per|pour|pro|por|je|p\.)|/) ?(10+\b|10+k|million)")
+
 
 def read_series(table: Table, request: Request) -> Cases:
-    table, time, count = _select(table, request)
+    table, time, count = _select(fill_years(table, request), request)
     table = keep_data_rows(table, time, count, request)
     name = time_name(table, time)
     has_ends = len(time) == 2 and (says(table.names[time[1]], "end") or bool(spelling(table.text(0, time[1]))))
-    moments, period = _row_times(table, time[:1] if has_ends else time, request)
+    moments, period, is_numbered = _row_times(table, time[:1] if has_ends else time, request)
+    if request.first_date is not None and (has_ends or not is_numbered):
+        raise ValueError(f"first_date applies to one column of numbered days, weeks or months, which {name!r} is not.")
+    unit = None if is_dated(moments) or request.calendar == "none" else unit_named(name)
+    if not is_dated(moments):
+        request.note(f"The times are plain numbers, in {f'{unit}s' if unit else 'the time unit of the model'}.")
     if (other_period := np.isnan(moments)).any():
         table, moments = table.take(~other_period), moments[~other_period]
     counts = read_counts(table, count, request)
@@ -32,7 +44,7 @@ def read_series(table: Table, request: Request) -> Cases:
         raise ValueError(f"Every count in {table.names[count]!r} is missing. Check count= and where=.")
 
     if has_ends:
-        ends, end_period = _row_times(table, time[1:], request)
+        ends, end_period, _ = _row_times(table, time[1:], request)
         if period or end_period or (ends != ends[first_rows][slots]).any():
             raise ValueError(f"time={name!r} must give each start one end, both as full dates or numbers.")
         start, end = explicit_intervals(moments, ends[first_rows], request)
@@ -43,9 +55,11 @@ def read_series(table: Table, request: Request) -> Cases:
         start, end, counts = new_cases(start, end, counts, request)
     else:
         _doubt_running_totals(table.names[count], counts, request)
+    if _RATE.search(folded(table.names[count]).replace("_", " ")):
+        request.doubt(f"{table.names[count]!r} seems to hold rates, but a fit takes them for numbers of cases.")
     note_gaps(start, end, request)
     request.note(f"The result is {counted(len(counts), 'interval')} with a total of {np.nansum(counts):.12g}.")
-    return Cases(start, end, counts, notes=tuple(dict.fromkeys(request.notes)))
+    return Cases(start, end, counts, notes=tuple(dict.fromkeys(request.notes)), time_unit=unit)
 
 
 def _select(table: Table, request: Request) -> tuple[Table, tuple[int, ...], int]:
@@ -80,8 +94,8 @@ def _row_times(table: Table, time: tuple[int, ...], request: Request) -> Times:
         row = np.argmax(codes == label)
         return f"{table.place(row)} has {' '.join(table.text(row, column) for column in time)!r} for its time"
 
-    moments, period = read_times(labels, name, place, request)
-    return Times(moments[codes], period)
+    times = read_times(labels, name, place, request)
+    return times._replace(moments=times.moments[codes])
 
 
 def _doubt_running_totals(name: str, counts: np.ndarray, request: Request) -> None:

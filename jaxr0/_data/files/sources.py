@@ -16,6 +16,7 @@ from .cells import as_text, matches
 from .columns import time_candidates
 from .decoding import decode
 from .delimited import split_text
+from .groups import fill_merged
 from .layout import find_table, time_headings, unique_names
 from .request import MAX_BYTES, MAX_CELLS, MAX_ROWS, Request, check_size, listed
 from .tables import Table
@@ -89,9 +90,7 @@ def _from_workbook(data: bytes, request: Request) -> Table:
             if len(grids) == 1:
                 raise
     if len(tables) > 1:
-        tables = {
-            name: found for name, found in tables.items() if found[0].across or time_candidates(found[0])
-        } or tables
+        tables = {name: found for name, found in tables.items() if _has_series(found[0])} or tables
     fitting = [
         name
         for name, (table, _) in tables.items()
@@ -108,6 +107,13 @@ def _from_workbook(data: bytes, request: Request) -> Table:
     request.note(f"The sheet is {candidates[0]!r}.")
     request.notes.extend(notes)
     return table
+
+
+def _has_series(table: Table) -> bool:
+    """A cover sheet's lone date is none."""
+    return bool(table.across) or any(
+        len(set(table.sample(column))) > 1 for time in time_candidates(table) for column in time
+    )
 
 
 def _parts(name: str, table: Table) -> list[str]:
@@ -130,7 +136,8 @@ def _read_sheets(data: bytes, request: Request) -> dict[str, np.ndarray]:
         for name in names:
             sheet = book.get_sheet_by_name(name)
             check_size((sheet.total_height + 1) * (sheet.total_width + 1), MAX_CELLS, "cells")
-            grids[name] = np.array(sheet.to_python(skip_empty_area=False) if sheet.height else [[""]], object)
+            grid = np.array(sheet.to_python(skip_empty_area=False) if sheet.height else [[""]], object)
+            grids[name] = fill_merged(grid, sheet.merged_cell_ranges)
         return grids
     except (python_calamine.CalamineError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(

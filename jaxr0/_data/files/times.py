@@ -8,6 +8,7 @@ import numpy as np
 
 from .cells import says
 from .dates import assemble, calendar_dates, full_years
+from .numbered import as_dates, straight_through
 from .numerals import as_number
 from .request import Request, counted
 from .spellings import Spelling, month_number, spelling
@@ -24,6 +25,7 @@ Place = Callable[[int], str]
 class Times(NamedTuple):
     moments: np.ndarray  # one for each label; NaT for a label of another period than the one asked for
     period: str | None = None  # set when each label names a whole period, whose start is its moment
+    is_numbered: bool = False  # the dates were counted from `first_date`
 
 
 def read_times(labels: list[str], name: str, place: Place, request: Request) -> Times:
@@ -41,9 +43,10 @@ def read_times(labels: list[str], name: str, place: Place, request: Request) -> 
             request.note("The times are Excel serial numbers, in which 1 January 2000 is 36526.")
             return Times(_without_idle_clock(_EXCEL_EPOCH + np.round(numbers * 86400).astype("m8[s]"), request))
         if meaning == "plain":
-            _refuse_restart(numbers, name, place)
-            request.note("The times are plain numbers, in the model's time unit.")
-            return Times(numbers)
+            numbers = straight_through(numbers, name, place, request)
+            if request.first_date is None:
+                return Times(numbers)
+            return Times(*as_dates(numbers, name, request.first_date, request), is_numbered=True)
     found = []
     for index, label in enumerate(labels):
         if (parsed := spellings[index] or _coded(label)) is None:
@@ -102,17 +105,6 @@ def _meaning_of_numbers(labels: list[str], numbers: np.ndarray, name: str, place
     if numbers.min() >= 10_000 and says(name, "date", "week", "month"):
         raise ValueError(f'{place(0)}. Write dates as 2011-03-28, or pass calendar="none" for plain numbers.')
     return "plain"
-
-
-def _refuse_restart(numbers: np.ndarray, name: str, place: Place) -> None:
-    """Sorting weeks 40 to 52, 1 to 20 would put the spring before the autumn."""
-    steps = np.sign(np.diff(numbers))
-    if says(name, "week", "month") and len(set(steps)) > 1:
-        row = 1 + int(np.argmax(steps != steps[0]))
-        raise ValueError(
-            f"{place(row)}, so the numbers start again and the year is unknown. "
-            'Add a column of years, as in time="year+week", or number the rows straight through.'
-        )
 
 
 def _from_spellings(found: list[Spelling], labels: list[str], name: str, place: Place, request: Request) -> Times:

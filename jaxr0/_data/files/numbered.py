@@ -1,0 +1,51 @@
+"""Days, weeks or months that are numbered, with no year."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .cells import says, words
+from .request import Request
+
+_DAYS_IN = {"day": 1, "week": 7}
+_MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
+_LAST_OF_YEAR = {"week": (52, 53), "month": (12,)}
+
+
+def unit_named(name: str) -> str | None:
+    named = [unit for unit in _DAYS_IN | _MONTHS_IN if says(name, unit) or f"{unit}s" in words(name)]
+    return named[0] if len(named) == 1 else None
+
+
+def straight_through(numbers: np.ndarray, name: str, place: Callable[[int], str], request: Request) -> np.ndarray:
+    """Sorting weeks 40 to 52, 1 to 20 would put the spring before the autumn."""
+    steps = np.sign(np.diff(numbers))
+    if not says(name, "week", "month") or len(set(steps)) <= 1:
+        return numbers
+    falls_once = (steps < 0).sum() == 1
+    row = 1 + int(np.argmax(steps < 0 if falls_once else steps != steps[0]))
+    last = _LAST_OF_YEAR.get(unit_named(name) or "", ())
+    is_new_year = falls_once and numbers[row - 1] in last and numbers[row] == 1
+    if is_new_year and request.first_date is not None:
+        return numbers + numbers[row - 1] * (np.arange(len(numbers)) >= row)
+    remedy = "Give the date of the first row as first_date=, add" if is_new_year else "Add"
+    raise ValueError(
+        f"{place(row)}, so the numbers start again and the year is unknown. "
+        f'{remedy} a column of years, as in time="year+week", or number the rows straight through.'
+    )
+
+
+def as_dates(numbers: np.ndarray, name: str, first: np.ndarray, request: Request) -> tuple[np.ndarray, str | None]:
+    """The dates, and the period that each one starts, unless their spacing is to tell."""
+    unit = unit_named(name) or request.interval
+    if not isinstance(unit, str) or unit == "irregular":
+        raise ValueError(f'first_date needs to know what {name!r} counts. Say so, as in interval="week".')
+    if (numbers % 1).any():
+        raise ValueError(f"first_date needs whole {unit}s, but {name!r} holds {numbers[numbers % 1 > 0][0]:g}.")
+    elapsed = (numbers - numbers.min()).astype(np.int64)
+    request.note(f"The times are numbered {unit}s, and {unit} {numbers.min():g} is dated {first}.")
+    if unit in _DAYS_IN:
+        return first + (elapsed * _DAYS_IN[unit]).astype("m8[D]"), None
+    if (month := first.astype("M8[M]")) != first:
+        raise ValueError(f"first_date must be the first day of a month, since {name!r} counts {unit}s; got {first}.")
+    return (month + (elapsed * _MONTHS_IN[unit]).astype("m8[M]")).astype("M8[D]"), unit
