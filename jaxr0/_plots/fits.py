@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.display import by_group
 from .._core.names import require_known
+from .._model.layout import layout_of
 from .style import BLUE, INK, PALETTE, VERMILION, axes, legend, percent, plain, time_axis
 
 if TYPE_CHECKING:
@@ -17,11 +18,22 @@ if TYPE_CHECKING:
 _USUAL_DAYS = {"day": (1, 1), "week": (7, 7), "month": (28, 31), "quarter": (90, 92), "year": (365, 366)}
 
 
-def _middle(intervals: Any) -> np.ndarray:
+def _compartments_counted(result: "Fit", series: str | None) -> list[str]:
+    """Empty if the counts are of a flow. A saved fit answers from its file, without solving the model."""
+    if saved := getattr(result, "_saved", None):
+        observed = {one["name"]: one["observe"] for one in saved["series"]}
+    else:
+        observed = {one.name: one.observe for one in result._optimum.calibration.series}
+    names, known = observed.get(series) or next(iter(observed.values())), layout_of(result.model).compartments
+    return [name for name in names if name in known or name.rpartition("[")[0] in known]
+
+
+def _times(intervals: Any, is_prevalence: bool) -> np.ndarray:
+    """A compartment is read at the start of its interval; a flow's count stands in the middle."""
     start, end = np.asarray(intervals.start), np.asarray(intervals.end)
     if start.dtype.kind == "M":
         start, end = start.astype("datetime64[s]"), end.astype("datetime64[s]")
-    return start + (end - start) / 2
+    return start if is_prevalence else start + (end - start) / 2
 
 
 def _count_label(intervals: Any, unit: str) -> str:
@@ -57,8 +69,8 @@ def _groups(values: Any, colour: str) -> list[tuple[str, np.ndarray, str]]:
     ]
 
 
-def _shade(ax: "Axes", band: "Forecast", colour: str, line: str | None) -> None:
-    x, level = _middle(band), percent(band.level)
+def _shade(ax: "Axes", band: "Forecast", colour: str, line: str | None, is_prevalence: bool = False) -> None:
+    x, level = _times(band, is_prevalence), percent(band.level)
     if len(x) == 1:  # a band needs a width
         x = np.array([band.start[0], band.end[0]])
     stretched = lambda values: np.broadcast_to(values, x.shape)
@@ -79,7 +91,9 @@ def _shade(ax: "Axes", band: "Forecast", colour: str, line: str | None) -> None:
 def fit(
     result: "Fit", *, ax: "Axes | None" = None, series: str | None = None, band: "Forecast | None" = None
 ) -> "Axes":
-    """The counts, and their expected values under the fitted model, at the middle of each interval.
+    """The counts, and their expected values under the fitted model.
+
+    New cases stand at the middle of each interval, and current ones at its start.
 
     Args:
         result: from `fit`.
@@ -87,7 +101,8 @@ def fit(
         band: `result.band()` or `result.forecast(...)`, to shade.
     """
     cases, expected, band = (_one_series(result, series, values) for values in (result.cases, result.predict(), band))
-    ax, x = axes(ax), _middle(cases)
+    counted = _compartments_counted(result, series)
+    ax, x = axes(ax), _times(cases, bool(counted))
     for suffix, counts, colour in _groups(cases.counts, INK):
         label = None if suffix else "counts"
         ax.plot(x, counts, "o", color=colour, markersize=2.5 if len(x) > 100 else 4, label=label, zorder=3)
@@ -95,9 +110,10 @@ def fit(
         ax.plot(x, line, color=colour, label=plain(f"fitted {type(result.model).__name__}{suffix}"), zorder=4)
     if band is not None:
         is_later = band.end[-1] > cases.end[-1]
-        _shade(ax, band, VERMILION if is_later else BLUE, "forecast" if is_later else None)
+        _shade(ax, band, VERMILION if is_later else BLUE, "forecast" if is_later else None, bool(counted))
     time_axis(ax, x, result.model.time_unit)
-    ax.set_ylabel(_count_label(cases, result.model.time_unit) + ("" if series is None else f" ({plain(series)})"))
+    label = plain(f"count in {' + '.join(counted)}") if counted else _count_label(cases, result.model.time_unit)
+    ax.set_ylabel(label + ("" if series is None else f" ({plain(series)})"))
     legend(ax)
     return ax
 
@@ -105,7 +121,7 @@ def fit(
 def residuals(result: "Fit", *, ax: "Axes | None" = None, series: str | None = None) -> "Axes":
     """Pearson residuals over time. Long runs on one side of zero mean that the model misses something."""
     cases, values = (_one_series(result, series, values) for values in (result.cases, result.residuals()))
-    ax, x = axes(ax), _middle(cases)
+    ax, x = axes(ax), _times(cases, bool(_compartments_counted(result, series)))
     ax.axhline(0, color=INK, linewidth=0.8)
     for suffix, line, colour in _groups(values, BLUE):
         ax.plot(x, line, "o", color=colour, markersize=3, label=f"group{suffix}" if suffix else None)
