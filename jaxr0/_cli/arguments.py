@@ -1,6 +1,7 @@
 """The commands and their flags. It imports nothing heavy, so that --help answers at once."""
 
 import argparse
+import difflib
 import sys
 from pathlib import Path
 from typing import Any, NoReturn
@@ -49,7 +50,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("stochastic runs")
     group.add_argument("--runs", type=positive, metavar="N", help="simulate whole individuals, N times")
     group.add_argument("--seed", type=flags.whole, help="default: 0")
-    group.add_argument("--leap", action="store_true", help="draw many events at once, for a large population")
+    group.add_argument("--method", choices=("exact", "leap"), help="default: exact; leap suits a large population")
     group.add_argument("--max-events", type=float, metavar="N", help="the most events in one run")
     flags.solver(parser)
     flags.output(parser, TABLES + FIGURES)
@@ -79,7 +80,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     about = f"{', '.join(LIKELIHOODS)} (default: the first)"
     add("--likelihood", type=_likelihood, choices=LIKELIHOODS, default="negative-binomial", metavar="NAME", help=about)
     repeatable(parser, "--tied", "NAME=OTHER", "keep a parameter equal to another")
-    repeatable(parser, "--prior", "NAME=LAW", "a distribution of scipy.stats, as in 'gamma=norm(0.2,0.05)'")
+    repeatable(parser, "--priors", "NAME=LAW", "a distribution of scipy.stats, as in 'gamma=norm(0.2,0.05)'")
     add("--origin", metavar="DATE", help="the date of t = 0 (default: 1 January of the first count's year)")
     add("--starts", type=positive, metavar="N", help="how many points to search from")
     add("--seed", type=flags.whole, default=0, help="for the choice of starts (default: 0)")
@@ -110,8 +111,8 @@ def _sensitivity(parser: argparse.ArgumentParser) -> None:
     kind = kinds.add_mutually_exclusive_group()
     repeatable(kind, "--parameters", "NAME,...", "the elasticities to these alone")
     repeatable(kind, "--flows", "NAME,...", "the elasticity of R0 to these flows at each time of year")
-    repeatable(kind, "--range", "NAME=LOW:HIGH", "global indices over this range, or over a law such as 'norm(1,0.1)'")
-    add = parser.add_argument_group("with --range").add_argument
+    repeatable(kind, "--ranges", "NAME=LOW:HIGH", "global indices over this range, or over a law such as 'norm(1,0.1)'")
+    add = parser.add_argument_group("with --ranges").add_argument
     add("--method", choices=("sobol", "derivative"), help="default: sobol")
     add("--samples", type=positive, metavar="N", help="a power of 2 (default: 1024)")
     add("--level", type=flags.probability, help="of the intervals (default: 0.95)")
@@ -149,7 +150,11 @@ def parse(arguments: list[str]) -> argparse.Namespace:
         add_flags(command)
     options, unknown = parser.parse_known_args(arguments)
     if unknown:
-        commands.choices.get(options.command, parser).error(f"unrecognised arguments: {' '.join(unknown)}")
+        command = commands.choices.get(options.command, parser)
+        close = difflib.get_close_matches(unknown[0].partition("=")[0], command._option_string_actions, 1, 0.75)
+        command.error(
+            f"unrecognised arguments: {' '.join(unknown)}" + (f" (did you mean {close[0]}?)" if close else "")
+        )
     if options.command is None:
         parser.print_help(sys.stderr)
         parser.exit(2)

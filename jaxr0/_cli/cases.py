@@ -15,10 +15,10 @@ from .output import Output
 def _where(items: list[str]) -> dict[str, list[str]]:
     where: dict[str, list[str]] = {}
     for item in items:
-        column, equals, value = item.partition("=")
+        rest, equals, value = item[1:].partition("=")  # a name may begin with =
         if not equals:
             raise ValueError(f"--where needs COLUMN=VALUE; got {item!r}.")
-        where.setdefault(column, []).append(value)
+        where.setdefault(item[0] + rest, []).append(value)
     return where
 
 
@@ -26,6 +26,8 @@ def read(options: argparse.Namespace) -> jaxr0.Cases:
     names = list(inspect.signature(jaxr0.read_cases).parameters)[1:]
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     given["where"] = _where(options.where)
+    if options.first_date is not None:
+        given["first_date"] = values.date(options.first_date, "--first-date")
     source = io.BytesIO(sys.stdin.buffer.read()) if options.file == "-" else options.file
     cases = jaxr0.read_cases(source, **given)
     notes = [with_flags(note, options) for note in cases.notes]
@@ -37,7 +39,7 @@ def read(options: argparse.Namespace) -> jaxr0.Cases:
     for note in notes:
         if note not in options.warnings:
             say(options, note)
-    return jaxr0.Cases(cases.start, cases.end, cases.counts, notes=tuple(notes))
+    return jaxr0.Cases(cases.start, cases.end, cases.counts, notes=tuple(notes), time_unit=cases.time_unit)
 
 
 def run(options: argparse.Namespace) -> Output:

@@ -11,11 +11,12 @@ from typing import Any
 import jaxr0
 
 from .._dynamics.tables import moments
-from . import loading
+from . import loading, suitability
 from .messages import attempt, progress, with_flags
 from .output import Output, aligned, records, shown
 from .r0 import counted
 
+NOT_CONVERGED = 3  # the exit status
 _REMARKS = {"one-sided": "one end is open, or cut at a bound", "flat": "not determined by the counts"}
 
 
@@ -53,12 +54,26 @@ def _seed(options: argparse.Namespace) -> int:
     return getattr(options, "seed", 0)
 
 
+def _span(low: float, high: float) -> str:
+    """With digits enough to tell the ends apart."""
+    digits = next((digits for digits in range(5, 10) if f"{low:.{digits}g}" != f"{high:.{digits}g}"), 5)
+    return f"{low:.{digits}g} to {high:.{digits}g}"
+
+
+def held_fixed(result: jaxr0.Fit, table: Any) -> str:
+    """The counts say nothing for these values, yet R0 rests on them."""
+    varied = {name.partition("[")[0].removeprefix("likelihood.") for name in table["name"]}
+    every = loading.parameter_values(result.model) | loading.parameter_values(result.likelihood)
+    fixed = ", ".join(f"{name} = {shown(value)}" for name, value in every.items() if name not in varied)
+    return f"The unit of time is the {result.model.time_unit}." + (f" Held fixed: {fixed}." if fixed else "")
+
+
 def readable(result: jaxr0.Fit, row: dict[str, Any]) -> tuple[str, str, str, str]:
     """A name, the estimate, its interval and a remark."""
     remarks = [_REMARKS[row["status"]]] if row["status"] in _REMARKS else []
     if row["name"] == "t0" and result.origin is not None:
         remarks.append(str(moments(row["estimate"], result.origin, result.model.time_unit).astype("datetime64[D]")))
-    interval = f"{row['low']:.5g} to {row['high']:.5g}" if row["status"] else ""
+    interval = _span(row["low"], row["high"]) if row["status"] else ""
     return row["name"], shown(row["estimate"]), interval, "; ".join(remarks)
 
 
@@ -90,6 +105,8 @@ def output_of(result: jaxr0.Fit, options: argparse.Namespace, *, level: float, m
     with gathering_warnings(options):
         table = _table(result, options, level, method)
         _doubts(result, options, method)
+    if misfit := suitability.misfit(result):
+        options.warnings.insert(0, misfit)
     rows, (first, *rest) = records(table), facts(result)
     r0 = rows[-1] if _r0_name(result, options) else None
     flows = counted(result.model) if r0 else ()
@@ -97,6 +114,7 @@ def output_of(result: jaxr0.Fit, options: argparse.Namespace, *, level: float, m
         first,
         aligned([("", "estimate", interval_heading(table), ""), *(readable(result, row) for row in rows)], "  "),
         *([f"R0 counts as new infections: {', '.join(flows)}."] if flows else []),
+        held_fixed(result, table),
         *rest,
         *(f"! {doubt}" for doubt in options.warnings),
     ]
@@ -104,6 +122,7 @@ def output_of(result: jaxr0.Fit, options: argparse.Namespace, *, level: float, m
         "model": type(result.model).__name__,
         "likelihood": type(result.likelihood).__name__,
         "converged": bool(result.converged),
+        "follows_counts": misfit is None,
         "loss": result.loss,
         "aic": result.aic,
         "r0": r0,
@@ -115,4 +134,4 @@ def output_of(result: jaxr0.Fit, options: argparse.Namespace, *, level: float, m
         "time_unit": result.model.time_unit,
         "notes": result.cases.notes,
     }
-    return Output("\n".join(lines), data, table)
+    return Output("\n".join(lines), data, table, status=0 if result.converged else NOT_CONVERGED)

@@ -13,8 +13,8 @@ import jaxr0
 from .._data.calendars import is_dated, start_of_year
 from .._model.equations import require_model
 from .._model.parameters import members
-from .._plots.seasons import YEAR, period_of
-from . import cases, estimates, folder, loading, report, risk, values
+from .._plots.seasons import is_annual, period_of
+from . import cases, estimates, folder, loading, report, risk, suitability, values
 from .flags import LIKELIHOODS
 from .messages import attempt, progress, say
 from .output import Output, columns_of, records, tabulated
@@ -73,19 +73,9 @@ def _default_free(model: Any) -> Any:
     return free
 
 
-def _mention_odd_period(model: Any) -> None:
-    days = (period_of(model) or math.inf) / YEAR[model.time_unit] * YEAR["day"]
-    if days < 180 and not math.isclose(days, 7):
-        warnings.warn(
-            f"The counts are dated, but the period of {type(model).__name__} is {days:.3g} days. For yearly seasons, "
-            "set its period, and its rates in the same unit.",
-            stacklevel=1,
-        )
-
-
 def _fit(options: argparse.Namespace) -> jaxr0.Fit:
     free, settings = _bounds(options.free), values.assignments(options.set, "--set")
-    priors = values.assignments(options.prior, "--prior")
+    priors = values.assignments(options.priors, "--priors")
     source, counts, origin = loading.find(options), cases.read(options), loading.origin_of(options)
     if origin is None and is_dated(counts.start):
         origin = start_of_year(counts.start[0])
@@ -93,9 +83,8 @@ def _fit(options: argparse.Namespace) -> jaxr0.Fit:
     model = _model(source, settings, free, origin)
     if options.introduced:
         risk.introduction(model, options.introduced)  # refused now, rather than after the fit
-    if is_dated(counts.start):
-        _mention_odd_period(model)
-    free = free or _default_free(model)
+    free, tied = free or _default_free(model), values.assignments(options.tied, "--tied")
+    suitability.check_model(model, counts, [*settings, *free, *tied])
     say(options, f"Fitting {', '.join(free)}. The first run of a model compiles it, which takes a while.")
     with estimates.gathering_warnings(options):
         return jaxr0.fit(
@@ -104,8 +93,8 @@ def _fit(options: argparse.Namespace) -> jaxr0.Fit:
             free=free,
             observe=values.names(options.observe) or None,
             likelihood=likelihood,
-            tied=values.assignments(options.tied, "--tied"),
-            priors={name: values.distribution(text, f"--prior {name}") for name, text in priors.items()},
+            tied=tied,
+            priors={name: values.distribution(text, f"--priors {name}") for name, text in priors.items()},
             origin=origin,
             progress=progress(options),
             **loading.given(options, "starts", "seed", "max_iterations"),
@@ -116,6 +105,11 @@ def _fit(options: argparse.Namespace) -> jaxr0.Fit:
 def _risk(result: jaxr0.Fit, options: argparse.Namespace) -> tuple[Any, Output]:
     model, origin = result.model, result.origin
     introduced, times = risk.introduction(model, options.introduced), risk.through_the_year(model, origin)
+    if origin is None and is_annual(model):
+        warnings.warn(
+            "The counts have no dates, so the risk by month takes t = 0 for 1 January. Date them with --first-date.",
+            stacklevel=1,
+        )
     solver = {name: value for name, value in loading.solver_options(options).items() if name == "solver"}
     return introduced, risk.risks(model, introduced, origin, times, drawn=period_of(model) is not None, **solver)
 

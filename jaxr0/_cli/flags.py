@@ -52,7 +52,7 @@ def quantity(parser: argparse.ArgumentParser) -> None:
     about = "r0 (the default), time_averaged_r0, growth_rate, outbreak_probability, or path.py:function of a model"
     parser.add_argument("--of", default="r0", metavar="RESULT", help=about)
     introduced(parser)
-    parser.add_argument("--at", metavar="TIME", help="when they are introduced (default: 0)")
+    parser.add_argument("--at", metavar="TIME", help="when they are introduced: a number or a date (default: 0)")
 
 
 def solver(parser: argparse.ArgumentParser, max_steps: bool = True) -> None:
@@ -75,6 +75,7 @@ def reader(parser: argparse.ArgumentParser) -> None:
     add("--dated", choices=["start", "end"], help="whether a row's date is the first or the last day of its interval")
     add("--interval", metavar="LENGTH", help="of a row: day, week, month, quarter, year, a number, or irregular")
     add("--calendar", choices=["iso", "mmwr", "excel", "none"], help="what numbers in the time column are")
+    add("--first-date", metavar="DATE", help="of the earliest row, if days, weeks or months are just numbered")
     order = group.add_mutually_exclusive_group()
     order.add_argument("--dayfirst", action="store_const", const=True, help="01/02/2011 is 1 February")
     order.add_argument("--monthfirst", dest="dayfirst", action="store_const", const=False, help="it is 2 January")

@@ -1,5 +1,6 @@
 """The `jaxr0` command."""
 
+import _thread
 import argparse
 import contextlib
 import importlib
@@ -34,7 +35,7 @@ def _plain_warnings(options: argparse.Namespace) -> Iterator[None]:
         yield
 
 
-def _run(options: argparse.Namespace) -> None:
+def _run(options: argparse.Namespace) -> int:
     from . import output
 
     output.check_destination(options)
@@ -44,6 +45,15 @@ def _run(options: argparse.Namespace) -> None:
         printed = output.deliver(result, options)
     sys.stdout.write(printed)
     sys.stdout.flush()
+    return result.status
+
+
+def _repeat_lost_interrupt(lost: Any) -> None:
+    """Python drops an interrupt that lands in a finaliser, and JAX runs many."""
+    if issubclass(lost.exc_type, KeyboardInterrupt):
+        threading.Timer(0.05, _thread.interrupt_main).start()
+    else:
+        sys.__unraisablehook__(lost)
 
 
 def _own_the_process(options: argparse.Namespace) -> None:
@@ -52,12 +62,13 @@ def _own_the_process(options: argparse.Namespace) -> None:
         cache.enable()
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that scratch files are removed
+        sys.unraisablehook = _repeat_lost_interrupt
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns 0, or 1 after an error, 2 for wrong usage, 130 after an interrupt."""
+    """Returns 0, or 1 after an error, 2 for wrong usage, 3 if a fit did not converge, 130 after an interrupt."""
     try:
         options = parse(sys.argv[1:] if arguments is None else [str(argument) for argument in arguments])
     except SystemExit as stop:
@@ -65,7 +76,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if arguments is None:
             _own_the_process(options)
-        _run(options)
+        return _run(options)
     except KeyboardInterrupt:
         print("jaxr0: interrupted.", file=sys.stderr)
         return 130
@@ -77,4 +88,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         print(f"jaxr0: {messages.explain(error, options)}", file=sys.stderr)
         return 1
-    return 0

@@ -17,7 +17,7 @@ T = TypeVar("T")
 # Python's options that have a flag of the same name.
 _OPTIONS = (
     "time|count|where|cumulative|dated|interval|calendar|dayfirst|decimal|missing|blank|duplicates|revisions|"
-    "initial_total|sheet|encoding|free|observe|origin|starts|seed|level|method|max_steps|max_iterations|max_events|"
+    "first_date|initial_total|sheet|encoding|free|observe|origin|starts|seed|level|method|max_steps|max_iterations|max_events|"
     "rtol|runs|until|new_infections|introduced|overwrite|chunk_size|samples|grid|parameters|tied|intervals|flows"
 )
 _QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
@@ -32,7 +32,6 @@ _MENTION = re.compile(
 )
 _PHRASES = {
     "solver=diffrax.Kvaerno5()": ("stiff", "--stiff"),
-    'method="leap"': ("leap", "--leap"),
     "Raise starts": ("starts", "Raise --starts"),
     "raise starts": ("starts", "raise --starts"),
     "Fit NegativeBinomial()": ("likelihood", "Use --likelihood negative-binomial"),
@@ -40,8 +39,8 @@ _PHRASES = {
     "or free 'background'": ("free", "or add background to --free"),
     "or free 't0' or 'background'": ("free", "or add t0 or background to --free"),
     "Change t0 or origin": ("origin", "Change t0 or --origin"),
-    " in priors.": ("prior", " in --prior."),
-    "give it a prior": ("prior", "give it a --prior"),
+    " in priors.": ("priors", " in --priors."),
+    "give it a prior": ("priors", "give it a prior with --priors"),
     "Go on with it: result.profile(...).better.": ("starts", "Fit again with more --starts."),
     "Use jaxr0.elasticities.": ("flows", "Leave out --flows."),
     "call the function on that model": ("set", "give those values to --set, as in `jaxr0 r0`,"),
@@ -77,9 +76,9 @@ def with_flags(message: str, options: argparse.Namespace) -> str:
         except (ValueError, SyntaxError):
             return found[0]
 
-    if hasattr(options, "range"):
-        message = re.sub(r"\branges\['([^']*)'\]", r"--range \1", message)
-        message = re.sub(r"([Uu]se) sobol_indices", r"\1 --range with --method sobol", message)
+    if hasattr(options, "ranges"):
+        message = re.sub(r"\branges\['([^']*)'\]", r"--ranges \1", message)
+        message = re.sub(r"([Uu]se) sobol_indices", r"\1 --ranges with --method sobol", message)
     message = re.sub(r"\b(grid|samples)\['([^']*)'\]", r"--\1 \2", message)
     for phrase, (needed, replacement) in _PHRASES.items():
         if hasattr(options, needed):

@@ -38,6 +38,7 @@ class Output:
     drawing: Drawing | None = None
     size: tuple[float, float] = (8, 4)  # of the figure, in inches
     is_saved: bool = False  # the command has seen to --out itself
+    status: int = 0  # to exit with
 
 
 def _plain(value: Any) -> Any:

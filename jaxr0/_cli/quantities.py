@@ -8,8 +8,10 @@ from typing import Any
 import jaxr0
 
 from .._core.names import require_known
+from .._model.equations import require_model
 from .._plots.thresholds import time_averaged_r0
 from . import loading, values
+from .r0 import unit_of
 from .risk import introduction
 
 
@@ -25,7 +27,10 @@ def _from_file(file: str, name: str, options: argparse.Namespace) -> Callable[[A
 def function_of(options: argparse.Namespace, model: Any) -> Callable[[Any], Any]:
     name = options.of.lower().replace("-", "_")
     if name in ("outbreak_probability", "risk"):
-        introduced, t = introduction(model, options.introduced), values.number(options.at or "0", "--at")
+        introduced, origin = introduction(model, options.introduced), loading.origin_of(options, options.at)
+        if origin is not None:
+            require_model(model, "A date in --at")
+        t = values.model_time(options.at or "0", "--at", origin, unit_of(model))
 
         def outbreak_probability(model: Any) -> Any:
             return jaxr0.outbreak_probability(model, t, introduced)

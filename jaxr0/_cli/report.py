@@ -67,7 +67,6 @@ def _digests(options: argparse.Namespace) -> dict[str, str]:
 
 def _page(findings: Findings, tables: dict[str, Table], options: argparse.Namespace) -> str:
     result, data, forecast = findings.result, findings.estimates.data, findings.forecast
-    varied = {name.partition("[")[0] for name in data["estimates"]}
     source = resources.files("jaxr0._cli").joinpath("report.html").read_text("utf-8")
     templates = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     templates.filters["shown"] = shown
@@ -79,11 +78,7 @@ def _page(findings: Findings, tables: dict[str, Table], options: argparse.Namesp
         observed=" + ".join(values.names(options.observe) or as_names(result.model.observe)),
         interval_heading=estimates.interval_heading(tables["estimates"]),
         estimates=[estimates.readable(result, row) for row in records(tables["estimates"])],
-        fixed={
-            name: value
-            for name, value in (data["likelihood_parameters"] | data["parameters"]).items()
-            if name not in varied
-        },
+        fixed=estimates.held_fixed(result, tables["estimates"]),
         band=findings.band,
         fit_image=_image(lambda ax: result.plot(ax, band=findings.band), 4),
         residuals_image=_image(lambda ax: jaxr0.plot.residuals(result, ax=ax), 2.6),

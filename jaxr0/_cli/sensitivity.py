@@ -12,7 +12,7 @@ from .messages import mention_wait, progress
 from .output import Output, columns_of, records, tabulated
 from .quantities import function_of
 
-_BELONGS_TO = {"method": "range", "samples": "range", "level": "range", "seed": "range", "intervals": "flows"}
+_BELONGS_TO = {"method": "ranges", "samples": "ranges", "level": "ranges", "seed": "ranges", "intervals": "flows"}
 
 
 def _range(text: str, flag: str) -> Any:
@@ -23,9 +23,9 @@ def _range(text: str, flag: str) -> Any:
 
 def _by_parameter(fn: Any, model: Any, options: argparse.Namespace) -> Output:
     facts = {}
-    if options.range:
-        texts = values.assignments(options.range, "--range")
-        ranges = {name: _range(text, f"--range {name}") for name, text in texts.items()}
+    if options.ranges:
+        texts = values.assignments(options.ranges, "--ranges")
+        ranges = {name: _range(text, f"--ranges {name}") for name, text in texts.items()}
         indices = jaxr0.derivative_indices if options.method == "derivative" else jaxr0.sobol_indices
         how = loading.given(options, "samples", "level", "seed")
         result = indices(fn, model, ranges, progress=progress(options), **how)
@@ -59,7 +59,7 @@ def run(options: argparse.Namespace) -> Output:
     for name in loading.given(options, *_BELONGS_TO):
         if not getattr(options, _BELONGS_TO[name]):
             raise ValueError(f"--{name} has no effect without --{_BELONGS_TO[name]}.")
-    model = loading.load(options)
+    model = loading.load(options, loading.origin_of(options, options.at))
     fn = function_of(options, model)
     if options.flows and fn is not jaxr0.r0:
         raise ValueError("--flows gives the elasticity of R0 alone: leave out --of.")

@@ -45,17 +45,16 @@ def _times(model: Any, options: argparse.Namespace, origin: np.ndarray | None) -
 def _stochastic(model: Any, ts: np.ndarray, options: argparse.Namespace) -> jaxr0.Trajectory:
     if loading.solver_options(options):
         raise ValueError("--stiff, --rtol and --max-steps do not apply to the stochastic --runs.")
-    limit = {} if options.max_events is None else {"max_events": options.max_events}
-    method = "leap" if options.leap else "exact"
-    return jaxr0.simulate_stochastic(model, ts, key=options.seed or 0, runs=options.runs, method=method, **limit)
+    how = loading.given(options, "method", "max_events")
+    return jaxr0.simulate_stochastic(model, ts, key=options.seed or 0, runs=options.runs, **how)
 
 
 def run(options: argparse.Namespace) -> Output:
     origin = loading.origin_of(options, options.start, options.until if options.start else None)
     model = loading.load(options, origin)
     require_model(model, "simulate")
-    if options.runs is None and (options.leap or options.seed is not None or options.max_events is not None):
-        raise ValueError("--seed, --leap and --max-events apply to stochastic runs: add --runs N.")
+    if options.runs is None and loading.given(options, "seed", "method", "max_events"):
+        raise ValueError("--seed, --method and --max-events apply to stochastic runs: add --runs N.")
     ts = _times(model, options, origin)
     mention_wait(options)
     if options.runs is None:

@@ -82,9 +82,8 @@ def run(options: argparse.Namespace) -> Output:
     if both := [name for name in settings if name in grid or name in samples]:
         raise ValueError(f"{both[0]!r} is swept, so --set would have no effect on it.")
     firsts = {name: str(column[0].tolist()) for name, column in (grid | samples).items()}
-    model = loading.build(
-        source, settings | {name: firsts[name] for name in loading.required(source) if name in firsts}
-    )
+    absent = {name: firsts[name] for name in loading.required(source) if name in firsts}
+    model = loading.build(source, settings | absent, loading.origin_of(options, options.at))
     fn = function_of(options, model)
     mention_wait(options)
     how = {"out": store, "chunk_size": options.chunk_size, "progress": progress(options, is_long=count >= _LONG)}

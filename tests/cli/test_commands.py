@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import json
 import os
 import re
 import shlex
@@ -76,7 +77,7 @@ def test_a_sweep_labels_its_rows_flags_a_failure_and_resumes_only_itself(jaxr0_)
 
 def test_sobol_indices_share_out_the_variance_of_a_sum(jaxr0_):
     Path("mine.py").write_text("def net(m): return m.birth_rate - m.death_rate")
-    ranges = "--range birth_rate=1:3 --range 'death_rate=uniform(1,scale=1)' --samples 256"
+    ranges = "--ranges birth_rate=1:3 --ranges 'death_rate=uniform(1,scale=1)' --samples 256"
     rows = jaxr0_(f"sensitivity BirthDeath --of mine.py:net {ranges} --json").json["rows"]
     assert column(rows, "total_order") == near([0.8, 0.2], abs=0.01)
 
@@ -120,6 +121,7 @@ def test_a_fit_agrees_with_a_regression_and_its_report_reproduces_it(jaxr0_, cou
     assert "<script" not in page and COLUMN in html.unescape(page)
     assert [link[:11] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:image/"] * 3
     assert f"R0 = {r0[0]:.4g}" in page and "90% interval (Wald)" in page and "reporting = 0.5" in page
+    assert found["follows_counts"] and "Do not rely" not in page
     command = html.unescape(re.search("<pre>jaxr0 (.*)</pre>", page)[1])
     assert shlex.split(command) == shlex.split(f"{FIT} --json")
     assert jaxr0_(command).json["r0"] == found["r0"]
@@ -132,6 +134,33 @@ def test_a_fit_agrees_with_a_regression_and_its_report_reproduces_it(jaxr0_, cou
     assert curve.get_ydata() == near(means, rel=1e-3) and ax.get_ylabel() == "daily count"
     ax = jaxr0.plot.residuals(result, ax=Figure().subplots())
     assert ax.lines[-1].get_ydata() == near((COUNTS - means) / means**0.5, abs=0.01)
+
+
+def test_current_cases_are_drawn_at_the_start_of_their_interval(jaxr0_, counts):
+    assert jaxr0_(f"{FIT} --out fit").code == 0
+    saved = json.loads(Path("fit/fit.json").read_text())
+    saved["series"][0]["observe"] = ["I"]  # spares compiling a second fit
+    Path("current.json").write_text(json.dumps(saved))
+    result = jaxr0.load_fit("current.json")
+    fitted, residuals = (draw(result, ax=Figure().subplots()) for draw in (jaxr0.plot.fit, jaxr0.plot.residuals))
+    for line in (*fitted.lines, residuals.lines[-1]):
+        assert line.get_xydata()[:, 0] == near(date2num(np.datetime64("2021-03-01")) + DAYS, abs=1e-6)
+    assert fitted.get_ylabel() == "count in I"
+
+
+def test_a_fit_that_does_not_converge_prints_its_result_and_exits_with_3(jaxr0_, counts):
+    ran = jaxr0_(f"{FIT} --max-iterations 1")
+    assert ran.code == 3 and "! The fit did not converge" in ran.out and "Held fixed: " in ran.out
+
+
+def test_a_report_on_a_curve_that_misses_the_counts_says_so_above_r0(jaxr0_):
+    wave = np.round(200 * np.exp(-(((DAYS - 11) / 4) ** 2)))  # simulated; exponential growth cannot follow it
+    rows = (f"{np.datetime64('2021-03-01') + day},{count}" for day, count in zip(DAYS, wave, strict=True))
+    Path("counts.csv").write_text("\n".join(["date,cases", *rows]))
+    found = jaxr0_(f"{FIT} --out fit --json").json
+    assert not found["follows_counts"] and found["warnings"][0].startswith("The fitted curve does not follow")
+    page = Path("fit/report.html").read_text("utf-8")
+    assert page.index("This fit does not follow the counts. Do not rely") < page.index("R0 =")
 
 
 def test_an_interrupted_report_changes_nothing_in_its_folder(jaxr0_, counts, monkeypatch):

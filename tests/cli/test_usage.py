@@ -85,6 +85,27 @@ def test_a_name_from_the_file_is_not_taken_for_an_option(jaxr0_):
     jaxr0_("cases odd.csv").refuses("'dated=1', 'b'. Choose one with --count.")
 
 
+def test_numbered_weeks_are_dated_and_a_columns_name_may_begin_with_an_equals_sign(jaxr0_):
+    Path("odd.csv").write_text("week,=Area,cases\n52,=N,1\n52,S,2\n1,=N,3\n2,=N,4\n")
+    jaxr0_("cases odd.csv --where =Area==N").refuses("the numbers start again")
+    rows = jaxr0_("cases odd.csv --where =Area==N --first-date 2018-12-24").rows
+    assert [(row["start"], row["count"]) for row in rows[:2]] == [("2018-12-24", "1"), ("2018-12-31", "3")]
+
+
+def test_an_interrupt_that_lands_in_a_finaliser_still_stops_the_command():
+    script = """
+import sys, time
+from jaxr0._cli import main
+class Interrupted:
+    def __del__(self):
+        raise KeyboardInterrupt
+main._run = lambda options: (bool(Interrupted()), [time.sleep(0.05) for _ in range(400)])
+sys.argv = ["jaxr0", "cases", "in.csv"]
+print(main.main())
+"""
+    assert python("-c", script).stdout == "130\n"
+
+
 def test_python_that_has_no_flag_is_left_as_it_is():
     options = argparse.Namespace(method=None)
     message = "Try method=Fourier(8), method='robust' or dated='end'."
@@ -139,23 +160,25 @@ MISTAKES = {
     "r0 mine.py:made": "made has no default for beta. Add --set beta=...",
     "r0 mine.py:Branching": "mine.py, line 6: TypeError: Branching uses `if`",
     "r0 mine.py:Misspelt": "mine.py, line 10: AttributeError: 'Misspelt' object has no attribute 'bta'",
+    "cases in.csv --calender iso": "(did you mean --calendar?)",
+    "fit Measles weeks.csv": "numbered in weeks, but Measles runs in months. Date the first row with --first-date,",
     "cases absent.csv": "absent.csv: No such file or directory.",
     "simulate Measles --until 2009-01-01": "give the date of t = 0 as --origin.",
-    "simulate Measles --leap": "add --runs N.",
+    "simulate Measles --method leap": "add --runs N.",
     "simulate Measles --step 1e-9": "more than 5,000,000 rows",
     "risk Measles --introduced Z=1": "Unknown infected compartment 'Z' in --introduced.",
     "fit mine.py:SIR in.csv": "Say which parameters of SIR to estimate, with --free NAME",
     "fit mine.py:SIR in.csv --free beta": "Say what the counts count, with --observe",
     "fit Measles in.csv --free epsilon=1": "--free epsilon needs the bounds as LOW:HIGH",
-    "fit Measles in.csv --prior epsilon=beta(1)": "arguments that beta(a, b, loc, scale) does not accept",
+    "fit Measles in.csv --priors epsilon=beta(1)": "arguments that beta(a, b, loc, scale) does not accept",
     "fit Measles in.csv --seed -1": "needs a whole number from 0",
     "fit Measles in.csv --out in.csv": "--out needs a folder, but in.csv is a file.",
     "sweep Measles": "Say what to vary, with --grid",
     "sweep Measles --grid epsilon=0:1": "--grid epsilon needs LOW:HIGH:COUNT",
     "sweep Measles --grid epsilon=0,1 --set epsilon=1": "'epsilon' is swept, so --set would have no effect",
     "sweep Measles --grid epsilon=0:1:2000 --grid phase=0:1:2000": "Save them with --out NAME.zarr.",
-    "sensitivity Measles --range epsilon=1:0": "--range epsilon needs finite ends with low < high",
-    "sensitivity Measles --samples 64": "--samples has no effect without --range.",
+    "sensitivity Measles --ranges epsilon=1:0": "--ranges epsilon needs finite ends with low < high",
+    "sensitivity Measles --samples 64": "--samples has no effect without --ranges.",
 }
 
 
@@ -164,6 +187,7 @@ def test_a_mistake_gets_one_message_that_names_it(jaxr0_, line):
     Path("mine.py").write_text(MODELS)
     Path("broken.py").write_text("def f(:")
     Path("in.csv").write_text("t,cases\n0,1\n1,2\n2,4\n")
+    Path("weeks.csv").write_text("Week,cases\n1,1\n2,2\n3,4\n")
     ran = jaxr0_(f"{line} --quiet")
     ran.refuses(MISTAKES[line])
     assert sum(row.startswith("jaxr0") for row in ran.err.splitlines()) == 1
