@@ -6,8 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
 from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
+
+from .runtime import as_float
+
+_NARROW = (jnp.float32, jnp.float16, jnp.bfloat16)
 
 
 class Closed(eqx.Module):
@@ -19,9 +24,12 @@ class Closed(eqx.Module):
 
     def __init__(self, fn: Callable[..., Any], *args: Any):
         traced, result = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
-        captured, inputs = list(traced.consts), jax.tree.leaves(args)
+        # Derivative rules need one precision, and weights made before jaxr0 was imported have 32 bits.
+        kinds, inputs = [variable.aval.dtype for variable in traced.jaxpr.constvars], jax.tree.leaves(args)  # pyright: ignore
+        captured = [as_float(c) if kind in _NARROW else c for c, kind in zip(traced.consts, kinds, strict=True)]
+        as_found = lambda values: [c.astype(k) if k in _NARROW else c for c, k in zip(values, kinds, strict=True)]
         # Traced again with what it captured as arguments, so that the unused can be dropped.
-        opened = jax.make_jaxpr(lambda captured, inputs: jax.core.eval_jaxpr(traced.jaxpr, captured, *inputs))
+        opened = jax.make_jaxpr(lambda values, inputs: jax.core.eval_jaxpr(traced.jaxpr, as_found(values), *inputs))
         jaxpr, keep = opened(captured, inputs).jaxpr, [False] * len(captured) + [True] * len(inputs)
         self.jaxpr, used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=keep)
         self.captured = [value for value, is_used in zip(captured, used, strict=False) if is_used]

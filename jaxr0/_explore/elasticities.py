@@ -16,7 +16,7 @@ from .._core.runtime import as_float
 from .._model.layout import as_names
 from .._model.linear_system import LinearSystem
 from .._model.parameters import parameters as parameters_of
-from .._model.parameters import with_values
+from .._model.parameters import spelled_out, with_values
 from .._model.renewal import Renewal
 from .balance import unbalancing
 from .functions import as_real, require_function_and_model, subject_of, tracing_explained
@@ -141,6 +141,7 @@ def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[s
     names = _default_names(model, list(known)) if parameters is None else as_names(parameters)
     if not names:
         raise ValueError("parameters must name at least one parameter.")
+    names = list(spelled_out(model, dict.fromkeys(names)))
     for name in names:
         require_known(name, known, "parameter", type(model).__name__)
     points = {name: as_float(known[name][0]) for name in names}

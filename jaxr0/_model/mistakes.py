@@ -21,6 +21,11 @@ def _slip(error: Exception) -> str | None:
         )
     if isinstance(error, AttributeError) and isinstance(error.obj, ByName):
         return f'reads y.{error.name}, but the state is a dict: write y["{error.name}"].'
+    if "Indexer must have integer" in str(error):
+        return (
+            "indexes with a float. Whole numbers in a field become parameters too: hold indices as a tuple, "
+            "declared with eqx.field(static=True), and write x[jnp.array(self.indices)]."
+        )
     for variables in (frame.f_locals for frame in frames if frame.f_code.co_name == "flows"):
         texts = {value for value in variables.values() if isinstance(value, str)}
         if any(isinstance(y, ByName) and len(y) > 1 and texts.issuperset(y) for y in variables.values()):

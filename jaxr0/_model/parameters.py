@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -69,11 +69,18 @@ def parameter(
     return eqx.field(default=default, metadata={"domain": declared})
 
 
+def is_key(value: Any) -> bool:
+    """From `jax.random.key`, or the pair of unsigned integers that `PRNGKey` gives."""
+    return isinstance(value, jax.Array) and (
+        jnp.issubdtype(value.dtype, jax.dtypes.prng_key) or (value.dtype == np.uint32 and value.shape[-1:] == (2,))
+    )
+
+
 def _is_numeric(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return not hasattr(value, "_fields") and len(value) > 0 and all(map(_is_numeric, value))
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return jnp.issubdtype(value.dtype, jnp.number)
+        return jnp.issubdtype(value.dtype, jnp.number) and not is_key(value)
     if hasattr(value, "to_numpy"):
         return _is_numeric(value.to_numpy())
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -86,6 +93,8 @@ def as_leaves(value: Any) -> Any:
         if _is_numeric(leaf):
             if isinstance(leaf, list | tuple) and len({np.shape(item) for item in map(convert, leaf)}) > 1:
                 return tuple(map(convert, leaf))
+            if any(map(np.iscomplexobj, jax.tree.leaves(leaf))):
+                raise TypeError("A parameter cannot be complex. Hold its real and imaginary parts as two fields.")
             return as_float(np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf)
         return StaticFunction(leaf) if callable(leaf) else leaf
 
@@ -118,6 +127,22 @@ def parameters(module: Any) -> dict[str, tuple[Array, Domain]]:
         for name, value, domain in members(module)
         if _is_numeric(value) and not isinstance(value, list | tuple)
     }
+
+
+def spelled_out(module: Any, given: Mapping[str, Any], without: Collection[str] = ()) -> dict[str, Any]:
+    """`given`, with a name such as a network's standing for each number inside it. The longest name wins.
+
+    A period cannot change alone, so the name of a module that holds one is left as it is.
+    """
+    known, result = parameters(module), {}
+    for name, value in given.items():
+        inside = [other for other in known if other.startswith(f"{name}.")]
+        if not inside or any(other.endswith(".period") for other in inside):
+            result[name] = value
+            continue
+        closer = (*(f"{other}." for other in given if str(other).startswith(f"{name}.")), *(f"{w}." for w in without))
+        result |= {other: value for other in inside if not f"{other}.".startswith(closer)}
+    return result
 
 
 def _complaint(module: Any, name: str, domain: Domain, value: str) -> str:
@@ -174,7 +199,8 @@ def with_values(module: M, values: Mapping[str, Any]) -> M:
 
 def with_numbers_shown(module: eqx.Module) -> str:
     """Equinox would print each array as its type and shape alone."""
-    is_small = lambda leaf: eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer) and leaf.size <= 12
+    is_known = lambda leaf: eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer) and not is_key(leaf)
+    is_small = lambda leaf: is_known(leaf) and leaf.size <= 12
     return eqx.tree_pformat(jax.tree.map(lambda leaf: leaf.tolist() if is_small(leaf) else leaf, module))
 
 
