@@ -10,7 +10,7 @@ from .._core.runtime import attainable
 from .._dynamics.integrate import Solver
 from .._model.equations import require_model
 from .._model.model import Model
-from .._model.parameters import with_values
+from .._model.parameters import spelled_out, with_values
 from .descent import Box
 from .freedom import as_bounds, space_of
 from .likelihoods import Likelihood
@@ -120,14 +120,15 @@ def calibration_of(model: Model, cases: Any, settings: Settings, sizes: Sizes | 
     if settings.optimiser is not None and not hasattr(settings.optimiser, "update"):
         raise TypeError(f"optimiser must come from Optax, such as optax.adam(0.05); got {settings.optimiser!r}.")
     series = series_of(model, cases, settings.observe, settings.likelihood)
-    origin, free = origin_for(series, settings.origin), as_bounds(settings.free)
-    priors = {name: prior_of(name, given) for name, given in (settings.priors or {}).items()}
+    origin, tied = origin_for(series, settings.origin), settings.tied or {}
+    free, laws = (spelled_out(model, given, tied) for given in (as_bounds(settings.free), settings.priors or {}))
+    priors = {name: prior_of(name, given) for name, given in laws.items()}
     if priors and not series[0].likelihood._is_density:
         raise ValueError(
             f"Priors need a probability law, and {type(series[0].likelihood).__name__} is none. Use Normal."
         )
     space, axes = space_of(model, series, origin, free, {name: support for name, (_, support) in priors.items()})
-    ties = ties_of(model, settings.tied or {}, free)
+    ties = ties_of(model, tied, free)
     if "t0" not in ties:
         _refuse_counts_before_the_start(model, series, origin, space)
     observation = observation_of(model, series, origin, sizes)

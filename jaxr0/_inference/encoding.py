@@ -13,7 +13,7 @@ import numpy as np
 
 from .._core.compiling import StaticFunction
 from .._core.runtime import as_float
-from .._model.parameters import as_leaves
+from .._model.parameters import as_leaves, is_key
 
 _PUBLIC = ("jaxr0", "jaxr0.models")
 
@@ -49,7 +49,11 @@ def encode(node: Any, static: bool = False) -> Any:
             for field in dataclasses.fields(node)
         }
         return {"class": _class_name(type(node)), "fields": fields}
-    if isinstance(node, jax.Array | np.ndarray) and not static:
+    if isinstance(node, jax.Array) and is_key(node):
+        kind = None if node.dtype == np.uint32 else str(jax.random.key_impl(node))
+        return {"random_key": jax.random.key_data(node).tolist(), "generator": kind}
+    if isinstance(node, jax.Array | np.ndarray | np.number | int | float) and not static:
+        node = np.asarray(node)
         return {"flags": node.tolist()} if node.dtype == bool else numbers(node)
     if isinstance(node, dict) and all(isinstance(key, str) for key in node):
         return {"dict": {key: encode(item, static) for key, item in node.items()}}
@@ -113,6 +117,9 @@ def decode(saved: Any, template: Any = None, static: bool = False, is_given: boo
         return saved if static else as_float(np.array(saved, float))
     if "class" in saved:
         return _module(saved, template if is_given else None, static)
+    if "random_key" in saved:
+        data = jnp.asarray(np.array(saved["random_key"], np.uint32))
+        return data if saved["generator"] is None else jax.random.wrap_key_data(data, impl=saved["generator"])
     if "flags" in saved:
         return jnp.array(saved["flags"], bool)
     if "dict" in saved or "keys" in saved:

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.names import require_known
 from .._model.layout import Shape, as_names
 from .._model.model import Model
-from .._model.parameters import Domain, members
+from .._model.parameters import Domain, members, parameters
 from .series import Series, model_times
 from .space import Axis, Shared, Space, axis_for
 
@@ -105,7 +105,7 @@ def space_of(
     model: Model, series: Sequence[Series], origin: Any, free: Mapping[str, Any], supports: Mapping[str, Support]
 ) -> tuple[Space, list[Axis]]:
     reader = _Reader(model, series, origin, supports)
-    own = {name: (value, domain) for name, value, domain in members(model)}
+    own, numbers = {name: (value, domain) for name, value, domain in members(model)}, parameters(model)
     fields = _likelihood_fields(series, own)
     axes, of_model, of_likelihood = [], {}, {}
     for name, given in free.items():
@@ -118,8 +118,8 @@ def space_of(
         value, domain = own[name]
         if value is None:
             raise ValueError(f"{name!r} is None in this model. Give it a value to start from.")
-        if not hasattr(value, "shape") and not isinstance(value, float):
-            inside = [other for other in own if other.startswith(f"{name}.")]
+        if name not in numbers:
+            inside = [other for other in numbers if other.startswith(f"{name}.")]
             raise ValueError(f"{name!r} is not a number. {f'Free its parts: {inside}.' if inside else ''}")
         axes += reader.axes(name, value, given, domain)
         of_model[name] = np.shape(value)

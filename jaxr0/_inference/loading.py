@@ -17,6 +17,7 @@ from . import record
 from .encoding import NotInFile, decode
 from .intervals import plain
 from .optimum import Optimum
+from .readings import differences
 from .result import Fit
 from .series import as_given
 
@@ -42,16 +43,26 @@ class _SavedFit(Fit):
         series = self._saved["series"]
         return as_given([one["name"] for one in series], [read(one) for one in series])
 
-    @property
-    def model(self) -> Model:
+    def _required_model(self) -> Model:
         if isinstance(self._model, NotInFile):
             raise ValueError(f"This needs the model, but {self._model}. Pass one: load_fit(path, model=...).")
         return self._model
 
     @functools.cached_property
+    def model(self) -> Model:  # pyright: ignore
+        model, saved = self._required_model(), self._saved.get("readings")
+        if saved and (changed := differences(model, saved["span"], saved["values"])):
+            warnings.warn(
+                f"This {type(model).__name__} is not the model that was fitted: it differs in {', '.join(changed)}. "
+                "Its code, or a function that it holds, has changed. Pass the original to load_fit, or fit again.",
+                stacklevel=3,
+            )
+        return model
+
+    @functools.cached_property
     def _optimum(self) -> Optimum:  # pyright: ignore
         try:
-            optimum = record.optimum_in(self._saved, self.model, **self._code)
+            optimum = record.optimum_in(self._saved, self._required_model(), **self._code)
         except NotInFile as lack:
             raise ValueError(
                 f"This needs the whole problem, but {lack}. Pass it to load_fit, as you did to fit."

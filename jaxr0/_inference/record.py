@@ -16,11 +16,12 @@ from .._data.calendars import is_dated
 from .._data.cases import Cases
 from .._model.layout import unpack
 from .._model.model import Model
-from .._model.parameters import members, with_values
+from .._model.parameters import members, spelled_out, with_values
 from .calibration import Calibration, Settings, calibration_of
 from .encoding import NotInFile, decode, encode, numbers
 from .optimum import Optimum
 from .priors import FAMILIES, Named
+from .readings import readings
 from .space import coordinates
 from .summary import Row, Summary, aic
 
@@ -54,6 +55,7 @@ def _settings(calibration: Calibration) -> dict[str, Any]:
 def record_of(optimum: Optimum, summary: Summary) -> dict[str, Any]:
     calibration, times = optimum.calibration, lambda t: t.astype(str).tolist() if is_dated(t) else t.tolist()
     parts = calibration.series, optimum.likelihoods, optimum.expected, optimum.residuals
+    span = np.asarray(calibration.objective.observation.ts)[[0, -1]].tolist()
     return {
         "format": FORMAT,
         "format_version": VERSION,
@@ -71,6 +73,10 @@ def record_of(optimum: Optimum, summary: Summary) -> dict[str, Any]:
         "diagnostics": summary.diagnostics,
         "covariance": None if summary.covariance is None else numbers(summary.covariance),
         "model": encode(optimum.model),
+        "readings": {
+            "span": span,
+            "values": {name: numbers(values) for name, values in readings(optimum.model, *span).items()},
+        },
         "time_unit": optimum.model.time_unit,
         "origin": None if calibration.origin is None else str(calibration.origin),
         "settings": _settings(calibration),
@@ -148,6 +154,7 @@ def optimum_in(record: dict[str, Any], model: Model, tied: Any, priors: Any, sol
     """The problem as it was posed, at the saved estimates."""
     saved, series, array = record["settings"], record["series"], lambda values: np.array(values, float)
     each = lambda value: value(series[0]) if series[0]["name"] is None else {one["name"]: value(one) for one in series}
+    priors = spelled_out(model, priors or {}, saved["tied"])
     settings = Settings(
         free={name: (array(ends["low"]), array(ends["high"])) for name, ends in saved["free"].items()},
         observe=each(lambda one: one["observe"]),

@@ -72,6 +72,12 @@ def test_a_model_that_no_longer_gives_the_saved_loss_is_noticed(saved):
         loaded.band(draws=2, method="wald")
 
 
+def test_the_model_of_a_saved_fit_warns_if_its_code_has_changed(saved):
+    changed = type("Growth", (Growth,), {"initial_state": lambda self: {"I": 2 * self.seed}})
+    with pytest.warns(UserWarning, match="This Growth is not the model that was fitted: it differs in .*initial state"):
+        assert jaxr0.load_fit(saved, changed).model.seed == fitted().model.seed
+
+
 def test_a_file_is_not_overwritten_unasked_nor_spoilt_by_an_interrupt(saved, monkeypatch):
     before = saved.read_bytes()
     with pytest.raises(FileExistsError):
