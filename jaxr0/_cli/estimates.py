@@ -63,7 +63,8 @@ def _span(low: float, high: float) -> str:
 def held_fixed(result: jaxr0.Fit, table: Any) -> str:
     """The counts say nothing for these values, yet R0 rests on them."""
     varied = {name.partition("[")[0].removeprefix("likelihood.") for name in table["name"]}
-    every = loading.parameter_values(result.model) | loading.parameter_values(result.likelihood)
+    # Left at its default, reporting is no parameter, yet it says that every case is counted.
+    every = {"reporting": 1} | loading.parameter_values(result.likelihood) | loading.parameter_values(result.model)
     fixed = ", ".join(f"{name} = {shown(value)}" for name, value in every.items() if name not in varied)
     return f"The unit of time is the {result.model.time_unit}." + (f" Held fixed: {fixed}." if fixed else "")
 

@@ -150,7 +150,8 @@ def test_current_cases_are_drawn_at_the_start_of_their_interval(jaxr0_, counts):
 
 def test_a_fit_that_does_not_converge_prints_its_result_and_exits_with_3(jaxr0_, counts):
     ran = jaxr0_(f"{FIT} --max-iterations 1")
-    assert ran.code == 3 and "! The fit did not converge" in ran.out and "Held fixed: " in ran.out
+    assert ran.code == 3 and "! The fit did not converge" in ran.out
+    assert "Held fixed: reporting = 0.5, death_rate = 0.2," in ran.out
 
 
 def test_a_report_on_a_curve_that_misses_the_counts_says_so_above_r0(jaxr0_):

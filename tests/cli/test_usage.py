@@ -33,7 +33,8 @@ def made(beta):
 
 
 def python(*arguments, **environment):
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])} | environment
+    outside = {name: value for name, value in os.environ.items() if "_CACHE_" not in name}
+    environment = outside | {"PYTHONPATH": str(Path(__file__).parents[2])} | environment
     return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=True, env=environment)
 
 
