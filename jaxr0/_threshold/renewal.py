@@ -9,6 +9,7 @@ from jax import Array
 from .._core.checks import Check, Status, any_failed
 from .._core.roots import falling_root
 from .._core.runtime import as_float, epsilon
+from .._core.sequential import row_by_row
 from .._model.mistakes import explained
 from .._model.parameters import parameter_checks
 from .._model.periodicity import check_time_dependence
@@ -120,13 +121,19 @@ def renewal_threshold(model: Renewal, method: Method, rtol: Array, request: Requ
 
     floor = 0.01 / as_float(model.max_age) if request.for_growth else 0
     unmet = lambda result: ~(result[1] <= rtol * jnp.maximum(jnp.abs(result[0]), floor))
-    if not isinstance(method, Floquet):
-        result = refined(method.modes if isinstance(method, Fourier) else 0)
-    else:
-        result = refined(_FAST_MODES if request.fast else _SURE_MODES)
-        if request.fast and request.sure:
-            result = jax.lax.cond(unmet(result), lambda: refined(_SURE_MODES), lambda: result)
-    value, error, incidence = result
+    in_one_go = request.fast and request.sure  # as under vmap, where no second call can follow
+
+    def answer() -> tuple[Array, Array, Array | None]:
+        if not isinstance(method, Floquet):
+            result = refined(method.modes if isinstance(method, Fourier) else 0)
+        else:
+            result = refined(_FAST_MODES if request.fast else _SURE_MODES)
+            if in_one_go:
+                result = jax.lax.cond(unmet(result), lambda: refined(_SURE_MODES), lambda: result)
+        return *result[:2], result[2] if request.with_eigenfunction else None
+
+    # A row can need some 60 MB.
+    value, error, incidence = result = row_by_row(answer) if in_one_go else answer()
     rate = jnp.nan_to_num(value) if request.for_growth else as_float(0)
     checks += jax.lax.stop_gradient(_kernel_checks(model, kernel, schedule, rate))
     if not isinstance(method, Floquet):

@@ -42,3 +42,9 @@ def test_a_matrix_kernel_counts_host_and_vector_each_as_a_generation():
 def test_a_kernel_cut_off_too_early_is_refused():
     with pytest.raises(ValueError, match="of its weight beyond max_age"):
         jaxr0.r0(Renewal(lambda t, x: jnp.exp(-x), None, 5))
+
+
+def test_the_rows_of_a_batch_do_not_hold_their_matrices_at_once():
+    batched = jax.vmap(lambda birth: jaxr0.r0(seasonal_recovery(birth), method=jaxr0.Fourier(16)))
+    program = jax.jit(batched).lower(jnp.ones(1001)).as_text()
+    assert "tensor<33x33xf64>" in program and "tensor<1001x33x33xf64>" not in program
