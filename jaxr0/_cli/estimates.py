@@ -11,7 +11,8 @@ from typing import Any
 import jaxr0
 
 from .._dynamics.tables import moments
-from . import loading, suitability
+from .._inference.misfit import DOES_NOT_FOLLOW
+from . import loading
 from .messages import attempt, progress, with_flags
 from .output import Output, aligned, records, shown
 from .r0 import counted
@@ -106,8 +107,8 @@ def output_of(result: jaxr0.Fit, options: argparse.Namespace, *, level: float, m
     with gathering_warnings(options):
         table = _table(result, options, level, method)
         _doubts(result, options, method)
-    if misfit := suitability.misfit(result):
-        options.warnings.insert(0, misfit)
+    is_misfit = lambda doubt: doubt.startswith(DOES_NOT_FOLLOW)
+    options.warnings.sort(key=is_misfit, reverse=True)
     rows, (first, *rest) = records(table), facts(result)
     r0 = rows[-1] if _r0_name(result, options) else None
     flows = counted(result.model) if r0 else ()
@@ -123,7 +124,7 @@ def output_of(result: jaxr0.Fit, options: argparse.Namespace, *, level: float, m
         "model": type(result.model).__name__,
         "likelihood": type(result.likelihood).__name__,
         "converged": bool(result.converged),
-        "follows_counts": misfit is None,
+        "follows_counts": not any(map(is_misfit, options.warnings)),
         "loss": result.loss,
         "aic": result.aic,
         "r0": r0,

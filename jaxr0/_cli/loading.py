@@ -15,7 +15,7 @@ import numpy as np
 import jaxr0
 
 from .._core.names import require_known
-from .._model.parameters import members
+from .._model.parameters import is_key, members
 from . import values
 
 _KINDS = (jaxr0.Model, jaxr0.LinearSystem, jaxr0.Renewal, jaxr0.MatrixModel)
@@ -172,4 +172,6 @@ def solver_options(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def parameter_values(model: Any) -> dict[str, Any]:
-    return {name: np.asarray(value) for name, value, _ in members(model) if hasattr(value, "shape")}
+    return {
+        name: np.asarray(value) for name, value, _ in members(model) if hasattr(value, "shape") and not is_key(value)
+    }

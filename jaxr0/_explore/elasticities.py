@@ -130,7 +130,7 @@ def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[s
     Args:
         fn: a function of a model that returns a number or an array, such as `jaxr0.r0`.
         model: the point at which to differentiate.
-        parameters: their names, dotted for a nested module. By default all, except the periods
+        parameters: their names, dotted within a nested module, or the module's. By default all, except the periods
             of forcings, which cannot change alone.
 
     Returns:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .curvature import confounded
 from .likelihoods import LeastSquares, NegativeBinomial, Poisson
+from .misfit import DOES_NOT_FOLLOW, MOST_MISSED, share_missed
 from .optimum import Optimum
 
 
@@ -51,6 +52,16 @@ def of_search(optimum: Optimum) -> Iterator[str]:
             yield (
                 f"{unexpected} counts{one.label} are positive where the model expects no case at all, which distorts "
                 "the fit. Start the epidemic earlier, or free 'background'."
+            )
+
+
+def of_misfit(optimum: Optimum) -> Iterator[str]:
+    for one, mean in zip(optimum.calibration.series, optimum.expected, strict=True):
+        groups = zip(*(values.reshape(len(mean), -1).T for values in (one.cases.counts, mean)), strict=True)
+        if (share := max(share_missed(*group) for group in groups)) > MOST_MISSED:
+            yield (
+                f"{DOES_NOT_FOLLOW}{one.label}: it misses {share:.0%} of their rise and fall. Do not rely on these "
+                "estimates, with intervals of any method. Check the values held fixed, free more, or use another model."
             )
 
 
@@ -134,4 +145,5 @@ def of_residuals(optimum: Optimum, advice: str = "Use method='robust'") -> Itera
 
 def everything(optimum: Optimum) -> list[str]:
     curved = of_curvature(optimum) if optimum.has_intervals else ()
-    return [*of_search(optimum), *of_starts(optimum), *of_bounds(optimum), *curved, *of_residuals(optimum)]
+    first = [*of_misfit(optimum), *of_search(optimum), *of_starts(optimum), *of_bounds(optimum)]
+    return [*first, *curved, *of_residuals(optimum)]

@@ -45,6 +45,7 @@ def fit(
             field's domain, and a time's bounds may be dates. Starts are spread over the bounds,
             or over a factor of 5 around the model's value. It may name the likelihood's
             `reporting` and `background`, or one series' own, as in "deaths.reporting".
+            A nested module's name stands for all its numbers.
         observe: a flow, for new cases in each interval, or a compartment, for its size at the
             start of each. "onset[0]" or "onset[2:5]" picks groups. Several names are added up,
             and so are groups unless the counts have a column for each. For several series, a

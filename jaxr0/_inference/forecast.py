@@ -41,6 +41,7 @@ class Forecast:
         level: the share of the draws within each band.
         method: where the parameters were drawn from: "wald" or "bootstrap".
         time_unit: the model's.
+        is_prevalence: whether each count is a compartment's size at `start`, rather than new cases.
     """
 
     start: np.ndarray
@@ -54,6 +55,7 @@ class Forecast:
     level: float
     method: str
     time_unit: str
+    is_prevalence: bool = False
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each interval, and for each group if there are any."""
@@ -156,5 +158,6 @@ def forecasts(
         counts = np.array([laws[draw][index]._draw(random, means[draw, rows]) for draw in chosen], float)
         (low, high), (least, most) = (np.quantile(drawn, edges, axis=0) for drawn in (counts, means[:, rows]))
         times, bands = (one.cases.start[first:], one.cases.end[first:]), (centre[rows], low, high, least, most)
-        results.append(Forecast(*times, *bands, counts, level, method, optimum.model.time_unit))
+        about = level, method, optimum.model.time_unit, one.parts[0].is_prevalence
+        results.append(Forecast(*times, *bands, counts, *about))
     return results

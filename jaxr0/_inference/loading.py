@@ -31,6 +31,7 @@ class _SavedFit(Fit):
         self.loss, self.converged = saved["loss"], saved["converged"]
         self.aic = math.nan if saved["aic"] is None else saved["aic"]
         self.likelihood = self._each(lambda one: decode(one["likelihood"]))
+        self.observe = self._each(lambda one: tuple(one["observe"]))
         self.cases = self._each(record.cases_in)
         self.origin = None if saved["origin"] is None else as_moments(saved["origin"], "origin")
         self._summary = record.summary_in(saved)
@@ -50,8 +51,8 @@ class _SavedFit(Fit):
 
     @functools.cached_property
     def model(self) -> Model:  # pyright: ignore
-        model, saved = self._required_model(), self._saved.get("readings")
-        if saved and (changed := differences(model, saved["span"], saved["values"])):
+        model, saved = self._required_model(), self._saved["readings"]
+        if changed := differences(model, saved["span"], saved["values"]):
             warnings.warn(
                 f"This {type(model).__name__} is not the model that was fitted: it differs in {', '.join(changed)}. "
                 "Its code, or a function that it holds, has changed. Pass the original to load_fit, or fit again.",

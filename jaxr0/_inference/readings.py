@@ -13,7 +13,7 @@ from .._model.layout import layout_of, pack, read_flows, read_state
 from .._model.model import Model
 
 _TIMES = 16
-# Wide enough for another machine, or a session in 32 bits.
+# Wide enough for another machine, or for 32 bits.
 _RTOL = 1e-4
 
 

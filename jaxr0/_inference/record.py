@@ -85,6 +85,7 @@ def record_of(optimum: Optimum, summary: Summary) -> dict[str, Any]:
                 "name": one.name,
                 "observe": list(one.observe),
                 "likelihood": encode(likelihood),
+                "time_unit": one.cases.time_unit,
                 "notes": list(one.cases.notes),
                 "start": times(one.cases.start),
                 "end": times(one.cases.end),
@@ -115,7 +116,8 @@ def read(path: Path) -> dict[str, Any]:
 
 
 def cases_in(series: dict[str, Any]) -> Cases:
-    return Cases(series["start"], series["end"], series["counts"], notes=tuple(series["notes"]))
+    about = {"notes": tuple(series["notes"]), "time_unit": series["time_unit"]}
+    return Cases(series["start"], series["end"], series["counts"], **about)
 
 
 def summary_in(record: dict[str, Any]) -> Summary:

@@ -44,6 +44,7 @@ class Fit:
         converged: a Newton step from here would gain under 0.0001 in log-likelihood. This says
             that it is an optimum; `summary` says how many starts agree that it is the best.
         cases: the counts that were fitted.
+        observe: the names of the flows or compartments that they count.
         origin: the date of t = 0, or None if the counts were not dated.
     """
 
@@ -53,6 +54,7 @@ class Fit:
     aic: float
     converged: bool
     cases: Any
+    observe: Any
     origin: np.ndarray | None
 
     def __init__(self, optimum: Optimum):
@@ -61,6 +63,7 @@ class Fit:
         self.estimates = ByName("estimate", {name: plain(value) for name, value in values.items()})
         self.loss, self.aic, self.converged = optimum.misfit, summary.aic(optimum), optimum.converged
         self.likelihood = self._as_given(optimum.likelihoods)
+        self.observe = self._as_given([one.observe for one in calibration.series])
         self.cases, self.origin = self._as_given([one.cases for one in calibration.series]), calibration.origin
 
     @property
@@ -120,12 +123,15 @@ class Fit:
         # Without intervals, whose first computation takes seconds.
         width, (above, below) = max(map(len, self.estimates)), summary.headline(self._optimum)
         rows = [f"  {name:<{width}}  {shown(value)}" for name, value in self.estimates.items()]
-        doubts = [f"! {doubt}" for doubt in diagnostics.of_search(self._optimum)]
+        doubts = [
+            f"! {doubt}" for doubt in (*diagnostics.of_misfit(self._optimum), *diagnostics.of_search(self._optimum))
+        ]
         return "\n".join([above, *rows, below, *doubts, "summary() adds intervals, R0 and diagnostics."])
 
     def _warn(self, method: str) -> None:
         optimum = self._optimum
         doubts = [] if self.converged else ["The fit did not converge, so its uncertainty means little."]
+        doubts += diagnostics.of_misfit(optimum)
         doubts += diagnostics.of_bounds(optimum) if method in ("wald", "robust") else []
         doubts += diagnostics.of_residuals(optimum) if method != "robust" else []
         for doubt in doubts:

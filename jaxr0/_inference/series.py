@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.names import ByName, require_known
 from .._data.calendars import as_moments, is_dated, start_of_year, to_model_time
-from .._data.cases import Cases
+from .._data.cases import Cases, require_time_unit
 from .._model.layout import Layout, Shape, as_names, layout_of
 from .._model.model import Model
 from .likelihoods import Likelihood, NegativeBinomial
@@ -89,6 +89,7 @@ def _one_series(model: Model, name: str | None, cases: Any, observe: Any, likeli
     if not isinstance(likelihood, Likelihood):
         raise TypeError(f"likelihood must be an object such as jaxr0.Poisson(); got {likelihood!r}.")
     layout = layout_of(model)
+    require_time_unit(cases, model.time_unit, layout.owner)
     if observe is None or not (names := as_names(observe)):
         flows = ", ".join(link.name for link in layout.links)
         raise ValueError(

@@ -85,7 +85,9 @@ def _line(optimum: Optimum, row: Row, width: int) -> str:
     if row.sd == 0 and row.status == "bounded":
         return f"{text}  set by the parameters that are not free"
     if row.status:
-        text += f"  {row.low:.5g} to {row.high:.5g}" + ("" if row.status == "bounded" else " (cut at its bounds, or open)")
+        text += f"  {row.low:.5g} to {row.high:.5g}" + (
+            "" if row.status == "bounded" else " (cut at its bounds, or open)"
+        )
     if row.name == "t0" and origin is not None:
         text += f"  [{to_dates(row.estimate, origin, optimum.model.time_unit).astype('datetime64[D]')}]"
     return text

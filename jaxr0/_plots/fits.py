@@ -19,12 +19,8 @@ _USUAL_DAYS = {"day": (1, 1), "week": (7, 7), "month": (28, 31), "quarter": (90,
 
 
 def _compartments_counted(result: "Fit", series: str | None) -> list[str]:
-    """Empty if the counts are of a flow. A saved fit answers from its file, without solving the model."""
-    if saved := getattr(result, "_saved", None):
-        observed = {one["name"]: one["observe"] for one in saved["series"]}
-    else:
-        observed = {one.name: one.observe for one in result._optimum.calibration.series}
-    names, known = observed.get(series) or next(iter(observed.values())), layout_of(result.model).compartments
+    """Empty if the counts are of a flow."""
+    names, known = _one_series(result, series, result.observe), layout_of(result.model).compartments
     return [name for name in names if name in known or name.rpartition("[")[0] in known]
 
 
@@ -69,8 +65,8 @@ def _groups(values: Any, colour: str) -> list[tuple[str, np.ndarray, str]]:
     ]
 
 
-def _shade(ax: "Axes", band: "Forecast", colour: str, line: str | None, is_prevalence: bool = False) -> None:
-    x, level = _times(band, is_prevalence), percent(band.level)
+def _shade(ax: "Axes", band: "Forecast", colour: str, line: str | None) -> None:
+    x, level = _times(band, band.is_prevalence), percent(band.level)
     if len(x) == 1:  # a band needs a width
         x = np.array([band.start[0], band.end[0]])
     stretched = lambda values: np.broadcast_to(values, x.shape)
@@ -110,7 +106,7 @@ def fit(
         ax.plot(x, line, color=colour, label=plain(f"fitted {type(result.model).__name__}{suffix}"), zorder=4)
     if band is not None:
         is_later = band.end[-1] > cases.end[-1]
-        _shade(ax, band, VERMILION if is_later else BLUE, "forecast" if is_later else None, bool(counted))
+        _shade(ax, band, VERMILION if is_later else BLUE, "forecast" if is_later else None)
     time_axis(ax, x, result.model.time_unit)
     label = plain(f"count in {' + '.join(counted)}") if counted else _count_label(cases, result.model.time_unit)
     ax.set_ylabel(label + ("" if series is None else f" ({plain(series)})"))
@@ -138,7 +134,7 @@ def forecast(forecast: "Forecast", *, ax: "Axes | None" = None) -> "Axes":
     ax = axes(ax)
     _shade(ax, forecast, VERMILION, "expected")
     time_axis(ax, np.asarray(forecast.start), forecast.time_unit)
-    ax.set_ylabel(_count_label(forecast, forecast.time_unit))
+    ax.set_ylabel("current count" if forecast.is_prevalence else _count_label(forecast, forecast.time_unit))
     legend(ax)
     return ax
 
