@@ -141,7 +141,7 @@ def seasonal_elasticities(
     """
     import xarray
 
-    require_model(model, "seasonal_elasticities", "a jaxr0.Model, which has flows")
+    require_model(model, "seasonal_elasticities")
     layout, rtol, names = layout_of(model), attainable(rtol), dict.fromkeys(as_names(flows))
     links = {link.name: link for link in layout.links}
     if model.period is None:

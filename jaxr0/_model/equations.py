@@ -16,7 +16,7 @@ from . import delays
 from .layout import Layout, Link, arrivals, departures, layout_of, read_flows, read_state
 from .mistakes import explained, warn_of_per_capita_rates
 from .model import Model
-from .parameters import parameter_checks
+from .parameters import Parameterised, parameter_checks
 from .schedule import Schedule, schedule_of
 
 State = dict[str, Array]
@@ -86,7 +86,8 @@ def require_model(model: Any, verb: str, accepted: str = "a jaxr0.Model") -> Non
     if isinstance(model, type) and issubclass(model, Model):
         raise TypeError(f"{verb} got the class {model.__name__}; build one first: {model.__name__}(...).")
     if not isinstance(model, Model):
-        raise TypeError(f"{verb} needs {accepted}; got a {type(model).__name__}.")
+        lack = ", which has no compartments or flows" if isinstance(model, Parameterised) else ""
+        raise TypeError(f"{verb} needs {accepted}; got a {type(model).__name__}{lack}.")
 
 
 def equations_of(model: Model, *, simulating: bool = False, detail: ArrayLike = 1.0) -> tuple[Equations, list[Check]]:

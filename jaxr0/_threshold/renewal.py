@@ -130,7 +130,7 @@ def renewal_threshold(model: Renewal, method: Method, rtol: Array, request: Requ
             result = refined(_FAST_MODES if request.fast else _SURE_MODES)
             if in_one_go:
                 result = jax.lax.cond(unmet(result), lambda: refined(_SURE_MODES), lambda: result)
-        return *result[:2], result[2] if request.with_eigenfunction else None
+        return result[0], result[1], result[2] if request.with_eigenfunction else None
 
     # A row can need some 60 MB.
     value, error, incidence = result = row_by_row(answer) if in_one_go else answer()

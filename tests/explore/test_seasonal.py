@@ -84,7 +84,7 @@ def test_a_flow_that_another_must_balance_is_refused():
         (Towns(), "infecton", "Did you mean 'infection'"),
         (Towns(), "contact.values", "is a parameter. Name the flows"),
         (Towns(), "recovery", "'recovery' is a Delay"),
-        (jaxr0.LinearSystem(jnp.cos, jnp.cos, 1), "F", "which has flows; got a LinearSystem"),
+        (jaxr0.LinearSystem(jnp.cos, jnp.cos, 1), "F", "got a LinearSystem, which has no compartments"),
     ],
 )
 def test_what_has_no_seasonal_elasticity_is_refused_by_name(model, flow, text):

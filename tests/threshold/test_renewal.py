@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,3 +49,13 @@ def test_the_rows_of_a_batch_do_not_hold_their_matrices_at_once():
     batched = jax.vmap(lambda birth: jaxr0.r0(seasonal_recovery(birth), method=jaxr0.Fourier(16)))
     program = jax.jit(batched).lower(jnp.ones(1001)).as_text()
     assert "tensor<33x33xf64>" in program and "tensor<1001x33x33xf64>" not in program
+
+
+def test_critical_value_searches_a_field_of_the_kernel():
+    class Exponential(eqx.Module):
+        birth: float
+
+        def __call__(self, t, x):
+            return self.birth * jnp.exp(-2 * x)
+
+    assert jaxr0.critical_value(Renewal(Exponential(5), None, 20), "kernel.birth") == near(2, rel=1e-6)
