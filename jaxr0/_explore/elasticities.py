@@ -19,6 +19,7 @@ from .._model.parameters import parameters as parameters_of
 from .._model.parameters import spelled_out, with_values
 from .._model.renewal import Renewal
 from .balance import unbalancing
+from .differences import misses
 from .functions import as_real, require_function_and_model, subject_of, tracing_explained
 
 if TYPE_CHECKING:
@@ -167,6 +168,13 @@ def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[s
                 f"Births and deaths just balance, so changing {' or '.join(upsetting)} alone leaves no steady "
                 "population. For R0, a risk or an endemic state such an elasticity means nothing: use one "
                 "parameter for both.",
+                stacklevel=2,
+            )
+        if wrong := misses(at, points, {name: known[name][1] for name in points}, value, result):
+            warnings.warn(
+                f"The elasticities to {', '.join(wrong)} disagree with a real change of 0.1%. Derivatives miss a jump "
+                "that is not declared by its parameter, and an infinite slope such as a Brière curve's. Smooth it, "
+                "or compare two values yourself.",
                 stacklevel=2,
             )
     return result

@@ -137,5 +137,8 @@ def optimum_of(calibration: Calibration, progress: bool | None) -> Optimum:
     ends = search(searcher, axes, settings.starts, settings.seed, progress)
     if not np.isfinite(ends[0].best.loss):
         at_start.throw()
-        raise RuntimeError("The loss or its gradient is not finite at any start. Try other values, or narrower bounds.")
+        raise RuntimeError(
+            "The loss or its gradient is not finite at any start. If a rate takes the root of a number that reaches "
+            "0 or less, even inside jnp.where, round that off, as for a Brière curve. Otherwise try other values."
+        )
     return Optimum.among(calibration, ends)

@@ -1,5 +1,6 @@
 import functools
 import pickle
+import warnings
 
 import equinox as eqx
 import hypothesis
@@ -99,3 +100,13 @@ def test_a_result_that_moves_in_steps_is_not_passed_off_as_insensitive():
 def test_what_has_no_elasticity_is_refused_by_name(fn, model, text):
     with pytest.raises((TypeError, ValueError), match=text):
         jaxr0.elasticities(fn, model)
+
+
+def test_derivatives_that_a_real_change_contradicts_are_named():
+    days = jnp.linspace(0, 1, 20_001)
+    # The season's length is set by a comparison, which has no slope.
+    in_season = lambda model: model.beta * jnp.mean(days < model.gamma)
+    with pytest.warns(UserWarning, match="The elasticities to gamma disagree with a real change"):
+        jaxr0.elasticities(in_season, SIR())
+    with warnings.catch_warnings(action="error"):
+        jaxr0.elasticities(lambda model: jnp.exp(model.seed * 20) * jnp.maximum(model.beta, 0.5), SIR())
