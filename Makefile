@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test benchmark notebooks reference
+.PHONY: demo test test-all benchmark notebooks reference
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxr0 demo
@@ -12,7 +12,10 @@ test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: test
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'

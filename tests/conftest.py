@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -10,6 +11,7 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=["explicit", "generate"]
 )
 hypothesis.settings.load_profile("seeded")
+gc.set_threshold(200_000, 50, 1000)  # tracing makes millions of objects that live on
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 

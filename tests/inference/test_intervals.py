@@ -148,6 +148,7 @@ def test_the_summary_names_what_is_not_determined_and_overdispersion(confounded)
     assert "Overdispersion" in confounded.summary() and confounded.covariance.loc["seed", "seed"] == np.inf
 
 
+@pytest.mark.slow
 def test_least_squares_intervals_are_those_of_nonlinear_regression():
     counts = growth.expected(0.28, 50) + np.random.default_rng(2).normal(0, 2, 40)
     result = growth.fit(jaxr0.Cases(EDGES[:-1], EDGES[1:], counts), likelihood=jaxr0.LeastSquares())

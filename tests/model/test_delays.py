@@ -135,6 +135,7 @@ class Towns(jaxr0.Model):
         return {"S": jnp.array([995, 1000]), "E": jnp.array([5, 0])}
 
 
+@pytest.mark.slow
 def test_delays_in_arrays_with_migration_and_jumps_agree_with_a_chain_of_stages():
     assert jaxr0.r0(Towns()) == near(jaxr0.r0(Towns(stages=True)), rel=2e-6)
     delayed, staged = (jaxr0.simulate(Towns(stages=stages), 10 * TIMES) for stages in (False, True))

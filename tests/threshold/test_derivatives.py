@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxr0
 from jaxr0 import LinearSystem, models
@@ -23,6 +24,7 @@ def test_the_second_derivative_matches_the_perturbation_formula_even_in_reverse_
     assert second(0.0) == near(-1.0345682325, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_hessian_sees_closed_over_parameters_and_the_time_of_a_jump():
     def r0(x):
         rate, end, death = x

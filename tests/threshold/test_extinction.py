@@ -136,6 +136,7 @@ class Campaign(SIR):
         return super().flows(t, y) | {"vaccination": Flow("S", "R", self.vaccination(t) * y["S"])}
 
 
+@pytest.mark.slow
 def test_a_switch_that_moves_the_disease_free_state_is_refused():
     with pytest.raises(ValueError, match="a switch makes 'S' of Campaign leave its disease-free state"):
         outbreak_probability(Campaign(), 0, ONE)
@@ -202,6 +203,7 @@ def test_a_gamma_stay_gives_negative_binomial_offspring():
     assert outbreak_probability(GammaSIR(beta=0.2), 0, ONE) == 0
 
 
+@pytest.mark.slow
 def test_a_fixed_stay_with_seasons_solves_its_integral_equation():
     # Y(t) = 1 - exp(-∫ transmission × Y over the stay), iterated on a Fourier grid.
     times, frequencies, risk = np.arange(64) / 64, 2j * np.pi * np.arange(1, 33), np.ones(64)

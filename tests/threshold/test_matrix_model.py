@@ -109,7 +109,7 @@ def test_a_release_plan_names_the_season_the_type_and_the_least_number():
 
 
 def test_a_sweep_marks_only_the_impossible_row():
-    with pytest.warns(UserWarning, match="1 INFECTED_NEVER_LEAVE"):
+    with pytest.warns(UserWarning, match="1 infected never leave"):
         result = jaxr0.sweep(jaxr0.r0, TWO_SEASONS, samples={"survival": [[0.6, 0.45], [1, 1]]})
     assert result["r0"].values[0] == near(1.3715583324)
     assert result["ok"].values.tolist() == [True, False]
