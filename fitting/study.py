@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 
 import jaxr0
 
+_BLANK = np.nan, np.nan  # no interval
+
 
 def parser(description: str | None, data: str) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)
@@ -36,9 +38,9 @@ class Report:
 
     def add(self, title: str, result: jaxr0.Fit, paper: Mapping[str, Any], **more: Any) -> None:
         """The estimates beside the `paper`'s values. `more` holds further rows: numbers or intervals."""
-        rows = result.to_pandas()[["estimate", "low", "high"]].T.to_dict("list") | {"loss": [result.loss]}
+        rows = result.to_pandas()[["estimate", "low", "high"]].T.to_dict("list") | {"loss": [result.loss, *_BLANK]}
         for name, value in more.items():
-            rows[name] = [value.estimate, *value] if isinstance(value, jaxr0.Interval) else [float(value)]
+            rows[name] = [value.estimate, *value] if isinstance(value, jaxr0.Interval) else [float(value), *_BLANK]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["fit", "low", "high"])
         table.insert(0, "paper", pd.Series({name: float(value) for name, value in paper.items()}, dtype=float))
         self.tables[title] = table

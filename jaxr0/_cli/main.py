@@ -31,6 +31,7 @@ def _plain_warnings(options: argparse.Namespace) -> Iterator[None]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # between libraries: no doubt about the result
         warnings.showwarning = show
         yield
 
@@ -51,7 +52,7 @@ def _run(options: argparse.Namespace) -> int:
 def _repeat_lost_interrupt(lost: Any) -> None:
     """Python drops an interrupt that lands in a finaliser, and JAX runs many."""
     if issubclass(lost.exc_type, KeyboardInterrupt):
-        threading.Timer(0.05, _thread.interrupt_main).start()
+        threading.Timer(0.05, _thread.interrupt_main, [signal.SIGTERM]).start()  # a background job ignores SIGINT
     else:
         sys.__unraisablehook__(lost)
 

@@ -95,8 +95,9 @@ def test_numbered_weeks_are_dated_and_a_columns_name_may_begin_with_an_equals_si
 
 def test_an_interrupt_that_lands_in_a_finaliser_still_stops_the_command():
     script = """
-import sys, time
+import signal, sys, time
 from jaxr0._cli import main
+signal.signal(signal.SIGINT, signal.SIG_IGN)
 class Interrupted:
     def __del__(self):
         raise KeyboardInterrupt

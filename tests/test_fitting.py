@@ -1,0 +1,36 @@
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxr0
+from tests.examples import near
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "fitting")
+    return importlib.import_module
+
+
+def test_the_french_lockdown_reaches_the_best_known_optimum(script, real_data):
+    covid = script("france_covid")
+    cases, likelihood = covid.totals(real_data / "france_covid_cumulative.csv"), jaxr0.LogNormal(reporting=0.5)
+    options = {"observe": "R", "likelihood": likelihood, "origin": covid.ORIGIN, "starts": 1}
+    result = jaxr0.fit(covid.PAPER, cases, free=["q"], **options)
+    assert result.estimates["q"] == near(1.75567, abs=1e-5)
+    assert np.sum(np.log(result.predict() / cases.counts) ** 2) == near(0.40517, abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["chikungunya", "leishmaniasis", "france_covid", "france_measles", "san_juan_dengue"])
+def test_a_study_labels_simulated_counts_betters_the_papers_loss_and_overwrites_nothing(script, name, tmp_path):
+    script(name).main(["--out", str(tmp_path)])
+    table = pd.read_csv(tmp_path / f"{name}_simulated.csv")
+    losses = table[table["quantity"] == "loss"]
+    assert len(losses) and all(losses["fit"] < losses["paper"]) and set(table["source"]) == {"counts: SIMULATED"}
+    assert (tmp_path / f"{name}_simulated.png").read_bytes().startswith(b"\x89PNG")
+    with pytest.raises(SystemExit, match="Pass --overwrite"):
+        script(name).main(["--out", str(tmp_path)])
