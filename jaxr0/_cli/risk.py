@@ -34,7 +34,7 @@ def introduction(model: Any, items: list[str]) -> Any:
         raise ValueError(f"{layout.owner} has no infected compartments: list them in `infected`.")
     name = next((name for name in layout.infected if np.any(initial.get(name, 0))), layout.infected[0])
     case = np.zeros(layout.shape(name))
-    case.flat[np.argmax(initial.get(name, 0))] = 1
+    case.flat[int(np.argmax(initial.get(name, 0)))] = 1
     return {name: case}
 
 
