@@ -1,6 +1,9 @@
 """Checks that raise in a plain call, and become a status under `jit` and `vmap`."""
 
 import enum
+import math
+import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -44,7 +47,10 @@ _NUMERICAL = (Status.TOO_STIFF, Status.NOT_CONVERGED, Status.DIVERGES, Status.UN
 
 
 class Check(eqx.Module):
-    """One thing that can go wrong. `$0`, `$1`, ... in the message stand for `values`."""
+    """One thing that can go wrong. With the status OK it is only a warning, and the result stands.
+
+    `$0`, `$1`, ... in the message stand for `values`. `$*` lists them all, without the infinities that pad them.
+    """
 
     failed: Array
     values: tuple[Array, ...]
@@ -59,23 +65,36 @@ class Check(eqx.Module):
 
 
 def any_failed(checks: Sequence[Check]) -> Array:
-    return jnp.any(jnp.array([check.failed for check in checks], bool))
+    return jnp.any(jnp.array([check.failed for check in checks if check.status], bool))
+
+
+def _filled(message: str, values: list[float]) -> str:
+    def spelled(match: re.Match) -> str:
+        if match[1] == "*":
+            return ", ".join(f"{value:.10g}" for value in values if value != math.inf)
+        return f"{values[int(match[1])]:.10g}" if int(match[1]) < len(values) else match[0]
+
+    return re.sub(r"\$(\d+|\*)", spelled, message)
 
 
 class Verdict(eqx.Module):
-    """The first of a list of checks to fail, small enough to return from `jit`."""
+    """The first of a list of checks to fail, and the warnings, small enough to return from `jit`."""
 
     status: Array
     details: Array  # which check, then the values of all of them
+    warned: Array | None  # for each of the warnings, which come last
     messages: tuple[tuple[str, int], ...] = eqx.field(static=True)  # each with its number of values
 
     def __init__(self, checks: Sequence[Check]):
+        errors, cautions = [check for check in checks if check.status], [check for check in checks if not check.status]
+        checks = errors + cautions
         # The last entry stands for success.
-        first = jnp.argmax(jnp.array([*(check.failed for check in checks), True]))
-        status = jnp.asarray(np.array([*(check.status for check in checks), Status.OK], np.int32))[first]
+        first = jnp.argmax(jnp.array([*(check.failed for check in errors), True]))
+        status = jnp.asarray(np.array([*(check.status for check in errors), Status.OK], np.int32))[first]
         # The tag lets a sweep see a failure even if its function hides the NaN.
         self.status = checkpoint_name(status, STATUS_TAG)
         self.details = jnp.hstack([as_float(first), *(value.ravel() for check in checks for value in check.values)])
+        self.warned = jnp.stack([check.failed for check in cautions]) if cautions else None
         self.messages = tuple((check.message, sum(value.size for value in check.values)) for check in checks)
 
     def mask(self, result: Any) -> Any:
@@ -87,18 +106,26 @@ class Verdict(eqx.Module):
         """None while tracing."""
         return None if isinstance(self.status, jax.core.Tracer) else Status(int(self.status))
 
+    def _message(self, index: int) -> str:
+        details = jax.lax.stop_gradient(self.details)
+        message, count = self.messages[index]
+        offset = 1 + sum(count for _, count in self.messages[:index])
+        return _filled(message, [] if isinstance(details, jax.core.Tracer) else details.tolist()[offset:][:count])
+
+    def warnings(self) -> list[str]:
+        """Empty while tracing."""
+        if self.warned is None or isinstance(self.warned, jax.core.Tracer):
+            return []
+        first = len(self.messages) - len(self.warned)
+        return list(dict.fromkeys(self._message(first + int(index)) for index in np.flatnonzero(self.warned)))
+
     def throw(self) -> None:
-        status = self.known_status()
-        if not status:
-            return
-        index, *values = jax.lax.stop_gradient(self.details).tolist()
-        message, count = self.messages[int(index)]
-        offset = sum(count for _, count in self.messages[: int(index)])
-        for position, value in reversed(list(enumerate(values[offset : offset + count]))):
-            message = message.replace(f"${position}", f"{value:.10g}")
-        # A list of values is padded with infinities.
-        message = message.replace(", inf", "")
-        raise (RuntimeError if status in _NUMERICAL else ValueError)(message)
+        """In a plain call, raise the failure or else give the warnings."""
+        if status := self.known_status():
+            index = int(jax.lax.stop_gradient(self.details)[0])
+            raise (RuntimeError if status in _NUMERICAL else ValueError)(self._message(index))
+        for message in self.warnings():
+            warnings.warn(message, stacklevel=3)
 
 
 def first_where(condition: Array, values: ArrayLike) -> Array:

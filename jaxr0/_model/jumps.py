@@ -101,7 +101,7 @@ def find_irregularities(
     found, has_kinks = changes
     places = jnp.floor(-jnp.log10(100 * nudge(jnp.maximum(jnp.abs(start), jnp.abs(end)))))
     message = (
-        f"The rates of {owner} jump at t = {', '.join(f'${k}' for k in range(_LISTED))}, which it does "
+        f"The rates of {owner} jump at t = $*, which it does "
         "not declare. List every jump in its breakpoints (`def breakpoints(self): return (...)`, within "
         "one period if it has one), or hold a jaxr0.Steps or jaxr0.Switch as a field."
     )
