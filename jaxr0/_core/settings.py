@@ -1,7 +1,9 @@
 """Process-wide JAX settings, made without importing JAX."""
 
 import os
+import re
 import sys
+from pathlib import Path
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
@@ -17,10 +19,14 @@ def configure() -> None:
             sys.modules["jax"].config.update("jax_enable_x64", True)
         else:
             os.environ["JAX_ENABLE_X64"] = "1"
-    flags = os.environ.get("XLA_FLAGS", "")
+    flags = os.environ.get("XLA_FLAGS", "").strip()
+    if flags and not flags.startswith("-"):  # XLA takes this for the name of a file of flags
+        try:
+            flags = Path(flags).read_text(encoding="utf-8").strip()
+        except (OSError, ValueError):
+            return
     if _LOOP_OPTION not in flags:
-        option = f"{_EXTRA_OPTIONS}{_LOOP_OPTION}={_LOOP_BYTES}"
-        if _EXTRA_OPTIONS in flags:
-            os.environ["XLA_FLAGS"] = flags.replace(_EXTRA_OPTIONS, f"{option},")
-        else:
-            os.environ["XLA_FLAGS"] = f"{flags} {option}".strip()
+        option = f"{_LOOP_OPTION}={_LOOP_BYTES}"
+        # The user's own list of options may be in quotes.
+        flags, lists = re.subn(f"{_EXTRA_OPTIONS}[\"']?", rf"\g<0>{option},", flags)
+        os.environ["XLA_FLAGS"] = flags if lists else f"{flags} {_EXTRA_OPTIONS}{option}".strip()
