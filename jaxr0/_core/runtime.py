@@ -4,11 +4,14 @@ import warnings
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
 def as_float(value: Any) -> Array:
     """An array of the working precision, never weakly typed, so that it never recompiles."""
+    if hasattr(value, "__array__") and not isinstance(value, Array):
+        value = np.array(value)  # on a CPU, JAX would share the memory, and see the owner's later edits
     return jnp.asarray(value, dtype=jnp.result_type(float))
 
 

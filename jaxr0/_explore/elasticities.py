@@ -16,7 +16,7 @@ from .._core.runtime import as_float
 from .._model.layout import as_names
 from .._model.linear_system import LinearSystem
 from .._model.parameters import parameters as parameters_of
-from .._model.parameters import spelled_out, with_values
+from .._model.parameters import refuse_stale, spelled_out, with_values
 from .._model.renewal import Renewal
 from .balance import unbalancing
 from .differences import misses
@@ -145,6 +145,7 @@ def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[s
     names = list(spelled_out(model, dict.fromkeys(names)))
     for name in names:
         require_known(name, known, "parameter", type(model).__name__)
+    refuse_stale(model, names)
     points = {name: as_float(known[name][0]) for name in names}
     at = lambda points: _one_array(fn(with_values(model, points)))
     with tracing_explained():

@@ -53,7 +53,7 @@ def _column(model: Any, name: str, values: Any, option: str) -> np.ndarray:
         if (dtype := np.asarray(values).dtype).kind in "cmM":  # NumPy would convert these without a word
             raise TypeError(f"got {dtype}, not real numbers in the model's units")
         column = (
-            np.ma.filled(np.ma.asarray(values, float), np.nan) if np.ma.is_masked(values) else np.asarray(values, float)
+            np.ma.filled(np.ma.asarray(values, float), np.nan) if np.ma.is_masked(values) else np.array(values, float)
         )
     except (TypeError, ValueError) as error:
         raise ValueError(f"{option}[{name!r}] must hold numbers: {error}.") from None

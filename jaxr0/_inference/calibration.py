@@ -20,7 +20,7 @@ from .priors import prior_of
 from .search import Searcher
 from .series import Series, model_times, origin_for, series_of
 from .space import Axis, Space, coordinates
-from .ties import ties_of
+from .ties import ties_of, value_of
 
 
 class Settings(NamedTuple):
@@ -129,6 +129,7 @@ def calibration_of(model: Model, cases: Any, settings: Settings, sizes: Sizes | 
         )
     space, axes = space_of(model, series, origin, free, {name: support for name, (_, support) in priors.items()})
     ties = ties_of(model, tied, free)
+    model = with_values(model, {name: value_of(model, name) for name in ties})  # a tie replaces a derivation
     if "t0" not in ties:
         _refuse_counts_before_the_start(model, series, origin, space)
     observation = observation_of(model, series, origin, sizes)

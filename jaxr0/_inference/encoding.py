@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import inspect
 import math
 import sys
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 
 from .._core.compiling import StaticFunction
 from .._core.runtime import as_float
+from .._model.derived import Derivation, derivations, record
 from .._model.parameters import as_leaves, is_key
 
 _PUBLIC = ("jaxr0", "jaxr0.models")
@@ -48,7 +50,8 @@ def encode(node: Any, static: bool = False) -> Any:
             field.name: encode(getattr(node, field.name), static or field.metadata.get("static", False))
             for field in dataclasses.fields(node)
         }
-        return {"class": _class_name(type(node)), "fields": fields}
+        derived = [[one.field, one.source] for one in derivations(node)]
+        return {"class": _class_name(type(node)), "fields": fields} | ({"derived": derived} if derived else {})
     if isinstance(node, jax.Array) and is_key(node):
         kind = None if node.dtype == np.uint32 else str(jax.random.key_impl(node))
         return {"random_key": jax.random.key_data(node).tolist(), "generator": kind}
@@ -66,18 +69,28 @@ def encode(node: Any, static: bool = False) -> Any:
     return {"code": getattr(node, "__qualname__", type(node).__name__)}
 
 
+def _defined(home: str, qualified: str) -> Any:
+    """What has this name already. Ordinary attribute access could set off a lazy import."""
+    if home in _PUBLIC:
+        package = importlib.import_module(home)
+        return getattr(package, qualified) if qualified in package.__all__ and qualified[0].isupper() else None
+    found = sys.modules.get(home)
+    for part in qualified.split("."):
+        found = inspect.getattr_static(found, part, None)
+    return found
+
+
 def _class_for(name: str, template: Any) -> type:
     home, _, qualified = name.partition(":")
     if template is not None:
         kind = template if isinstance(template, type) else type(template)
-        if kind.__name__ != qualified.rpartition(".")[2]:
+        # A user's class may have been renamed since. Ours never are.
+        if not issubclass(kind, eqx.Module) or (home in _PUBLIC and kind.__name__ != qualified):
             raise ValueError(f"The file holds a {qualified}, but a {kind.__name__} was given.")
         return kind
-    found: Any = importlib.import_module(home) if home in _PUBLIC else sys.modules.get(home)
-    for part in qualified.split("."):
-        found = getattr(found, part, None) if home in _PUBLIC else getattr(found, "__dict__", {}).get(part)
-    if not (isinstance(found, type) and issubclass(found, eqx.Module)):
-        raise NotInFile(f"the class {qualified} is not defined here")
+    found = _defined(home, qualified)
+    if not (issubclass(type(found), type) and issubclass(found, eqx.Module)):
+        raise NotInFile(f"the class {qualified} is not defined here (it was in {home})")
     return found
 
 
@@ -89,9 +102,9 @@ def _module(saved: dict, template: Any, static: bool) -> Any:
     kind = _class_for(saved["class"], template)
     fields, module = {field.name: field for field in dataclasses.fields(kind)}, object.__new__(kind)
     if unknown := set(saved["fields"]) - set(fields):
-        raise ValueError(
-            f"The saved {kind.__name__} has fields that its class no longer has: {', '.join(sorted(unknown))}."
-        )
+        held, needed = saved["class"].partition(":")[2], ", ".join(saved["fields"])
+        lack = f"a class with the fields {needed} is needed: {kind.__name__} has no {', '.join(sorted(unknown))}"
+        raise NotInFile(lack) if template is None else ValueError(f"The file holds a {held}, so {lack}.")
     for name, field in fields.items():
         fallback = getattr(template, name) if isinstance(template, kind) else _default(field)
         is_static = static or field.metadata.get("static", False)
@@ -106,6 +119,7 @@ def _module(saved: dict, template: Any, static: bool) -> Any:
         elif (value := fallback) is dataclasses.MISSING:
             raise NotInFile(f"{kind.__name__} now has a field {name!r} without a default")
         object.__setattr__(module, name, value)
+    record(module, tuple(Derivation(*pair) for pair in saved.get("derived", ())))
     return module
 
 

@@ -30,7 +30,6 @@ class _SavedFit(Fit):
         self.estimates = ByName("estimate", {name: plain(value) for name, value in saved["estimates"].items()})
         self.loss, self.converged = saved["loss"], saved["converged"]
         self.aic = math.nan if saved["aic"] is None else saved["aic"]
-        self.likelihood = self._each(lambda one: decode(one["likelihood"]))
         self.observe = self._each(lambda one: tuple(one["observe"]))
         self.cases = self._each(record.cases_in)
         self.origin = None if saved["origin"] is None else as_moments(saved["origin"], "origin")
@@ -46,8 +45,18 @@ class _SavedFit(Fit):
 
     def _required_model(self) -> Model:
         if isinstance(self._model, NotInFile):
-            raise ValueError(f"This needs the model, but {self._model}. Pass one: load_fit(path, model=...).")
+            raise ValueError(
+                f"This needs the model, but {self._model}. Pass one, whatever its class is called today: "
+                "load_fit(path, model=YourModel(...)). Its values are replaced by the saved ones."
+            )
         return self._model
+
+    @functools.cached_property
+    def likelihood(self) -> Any:  # pyright: ignore
+        try:
+            return self._each(lambda one: decode(one["likelihood"]))
+        except NotInFile as lack:
+            raise ValueError(f"This needs the likelihood, but {lack}. Give it that name there again.") from None
 
     @functools.cached_property
     def model(self) -> Model:  # pyright: ignore
@@ -62,6 +71,7 @@ class _SavedFit(Fit):
 
     @functools.cached_property
     def _optimum(self) -> Optimum:  # pyright: ignore
+        _ = self.likelihood  # its absence has another remedy
         try:
             optimum = record.optimum_in(self._saved, self._required_model(), **self._code)
         except NotInFile as lack:
@@ -107,8 +117,9 @@ def load_fit(
 
     Args:
         path: the file.
-        model: the model's class, or an instance if it holds functions; its values are replaced
-            by the saved ones. Not needed for a built-in, or a class already defined where it was then.
+        model: the model's class, or an instance if it holds functions or classes that have moved; its values are
+            replaced by the saved ones. The class may have a new name or module, but needs the saved fields.
+            Not needed for a built-in, or a class already defined where it was then.
         tied: those ties that were functions.
         priors: those priors that were not from `scipy.stats`.
         solver: the solver, if it was not one of Diffrax's with its default settings.

@@ -1,10 +1,11 @@
 """Parameters: their names, their domains, and changed copies of the modules that hold them."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +18,7 @@ from .._core.checks import Check, Status, first_where
 from .._core.compiling import StaticFunction
 from .._core.names import require_known
 from .._core.runtime import as_float
+from . import derived
 
 M = TypeVar("M", bound=eqx.Module)
 
@@ -86,8 +88,15 @@ def _is_numeric(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
+def _may_be_shared(value: Any) -> bool:
+    """On a CPU, the user's own `jnp.asarray` can keep the memory of the NumPy array that it was given."""
+    if not isinstance(value, jax.Array) or isinstance(value, jax.core.Tracer) or not value.ndim:
+        return False
+    return not value.committed and jax.default_backend() == "cpu"
+
+
 def as_leaves(value: Any) -> Any:
-    """Turn numbers into float arrays and hide functions, so that `jax.grad` accepts the whole."""
+    """Copy numbers into float arrays and hide functions, so that `jax.grad` accepts the whole."""
 
     def convert(leaf: Any) -> Any:
         if _is_numeric(leaf):
@@ -95,7 +104,9 @@ def as_leaves(value: Any) -> Any:
                 return tuple(map(convert, leaf))
             if any(map(np.iscomplexobj, jax.tree.leaves(leaf))):
                 raise TypeError("A parameter cannot be complex. Hold its real and imaginary parts as two fields.")
-            return as_float(np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf)
+            return as_float(np.asarray(leaf) if hasattr(leaf, "to_numpy") or _may_be_shared(leaf) else leaf)
+        if isinstance(leaf, np.ndarray):
+            return leaf.copy()
         return StaticFunction(leaf) if callable(leaf) else leaf
 
     return jax.tree.map(convert, value, is_leaf=_is_numeric)
@@ -149,8 +160,48 @@ def _complaint(module: Any, name: str, domain: Domain, value: str) -> str:
     return f"Parameter {name!r} of {type(module).__name__} must be {domain.description}; got {value}."
 
 
+def _overlap(name: str, other: str) -> bool:
+    return f"{name}.".startswith(f"{other}.") or f"{other}.".startswith(f"{name}.")
+
+
+def _derivations(module: Any) -> Iterator[tuple[derived.Derivation, str]]:
+    """Those of every module nested in `module`, by their full names, each with the error for a change of its source."""
+    for prefix, member in [("", module), *((f"{name}.", member) for name, member, _ in members(module))]:
+        for one in derived.derivations(member) if isinstance(member, Parameterised) else ():
+            field, source = prefix + one.field, prefix + one.source
+            message = (
+                f"The constructor of {type(member).__name__} works out {field!r} from {source!r}, so {field!r} would "
+                f"not follow a change in {source!r}. Make {one.field.partition('.')[0]!r} a @property instead of a "
+                "field, or build a new model for each value."
+            )
+            yield one._replace(field=field, source=source), message
+
+
+def refuse_stale(module: Any, changed: Collection[str], given: Collection[str] = ()) -> None:
+    """Raise if a field that is not among `given` was derived from one among `changed`."""
+    for one, message in _derivations(module):
+        is_given = any(f"{one.field}.".startswith(f"{name}.") for name in given)
+        if not is_given and any(_overlap(one.source, name) for name in changed):
+            raise ValueError(message)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _without_derivative(message: str, value: Any) -> Any:
+    return value
+
+
+@functools.partial(_without_derivative.defjvp, symbolic_zeros=True)
+def _refuse_derivative(message: str, primals: tuple, tangents: tuple) -> Any:
+    raise ValueError(message)
+
+
 def parameter_checks(module: Any) -> list[Check]:
     checks = []
+    # A gradient by the whole model moves each field alone, without `replace`.
+    for one, message in _derivations(module):
+        if not one.is_traced:
+            sources = [value for name, (value, _) in parameters(module).items() if _overlap(name, one.source)]
+            _without_derivative(message, sources)
     for name, (value, domain) in parameters(module).items():
         if jnp.size(value):
             outside = ~domain.contains(as_float(value))
@@ -181,6 +232,9 @@ def _with_child(node: Any, path: list[str], value: Any) -> Any:
         changed = object.__new__(type(node))
         for field in dataclasses.fields(node):
             object.__setattr__(changed, field.name, children.get(field.name, getattr(node, field.name)))
+        # A field that is given a value of its own is no longer derived.
+        kept = (one for one in derived.derivations(node) if not f"{one.field}.".startswith(".".join(path) + "."))
+        derived.record(changed, tuple(kept))
         return changed
     if isinstance(node, Mapping):
         return dict(zip(node, children.values(), strict=True))
@@ -190,6 +244,7 @@ def _with_child(node: Any, path: list[str], value: Any) -> Any:
 def with_values(module: M, values: Mapping[str, Any]) -> M:
     """A changed copy, with the names checked but not the values."""
     static = [field.name for field in dataclasses.fields(module) if field.metadata.get("static")]
+    refuse_stale(module, values, values)
     for name, value in values.items():
         known = [member for member, _, _ in members(module)]
         require_known(name, known + static, "parameter", type(module).__name__)
@@ -204,8 +259,25 @@ def with_numbers_shown(module: eqx.Module) -> str:
     return eqx.tree_pformat(jax.tree.map(lambda leaf: leaf.tolist() if is_small(leaf) else leaf, module))
 
 
-class Parameterised(eqx.Module):
+if TYPE_CHECKING:  # so that editors still show each class's own arguments
+    from equinox._module._module import _ModuleMeta
+else:
+    # It keeps the name of Equinox's metaclass, which is part of the fingerprint of a stored sweep.
+    class _ModuleMeta(type(eqx.Module)):
+        """Makes each module remember which of its fields its constructor derived from others."""
+
+        def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+            module = super().__call__(*args, **kwargs)
+            if derived.has_own_constructor(cls):
+                derived.record(module, derived.find(cls, super().__call__, args, kwargs))
+            return module
+
+
+class Parameterised(eqx.Module, metaclass=_ModuleMeta):
     """A module whose numbers are differentiable leaves, checked against their domains."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, derived.as_assigned(self, name, value))
 
     def __check_init__(self) -> None:
         for name, value, domain in _children(self):

@@ -1,4 +1,5 @@
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -104,3 +105,39 @@ def test_a_file_is_not_overwritten_unasked_nor_spoilt_by_an_interrupt(saved, mon
 def test_a_file_that_cannot_be_read_says_why(saved, change, text):
     with pytest.raises(ValueError, match=text):
         jaxr0.load_fit(edited(saved, change))
+
+
+def test_a_fit_opens_with_a_class_that_was_renamed_and_moved(saved):
+    edited(saved, lambda record: record["model"].update({"class": "old_script:Outbreak"}))
+    with pytest.raises(ValueError, match=r"Outbreak is not defined here.*model=YourModel"):
+        jaxr0.load_fit(saved).interval("beta")
+    for model in (Growth, Growth()):
+        assert tuple(jaxr0.load_fit(saved, model).interval("beta")) == near(tuple(fitted().interval("beta")))
+
+
+def test_the_results_open_after_a_field_was_renamed_or_the_likelihood_has_gone(saved):
+    def rename(record):
+        record["model"]["fields"]["rate"] = record["model"]["fields"].pop("gamma")
+        record["series"][0]["likelihood"]["class"] = "old_script:Law"
+
+    loaded = jaxr0.load_fit(edited(saved, rename))
+    assert loaded.estimates == fitted().estimates and loaded.summary() == fitted().summary()
+    for use in (lambda: loaded.model, lambda: jaxr0.load_fit(saved, Growth)):
+        with pytest.raises(ValueError, match="fields beta, seed, t0, rate is needed: Growth has no rate"):
+            use()
+    with pytest.raises(ValueError, match="needs the likelihood, but the class Law"):
+        loaded.interval("beta")
+
+
+@pytest.mark.parametrize("name", ["jaxr0:_inference.encoding.np.lazy.X", "jaxr0:_inference.encoding.np.lazy", "lazy:X"])
+def test_a_name_in_a_file_sets_off_no_lazy_import(name, saved, tmp_path, monkeypatch):
+    import lazy_loader
+
+    (tmp_path / "lazy.py").write_text("raise SystemExit('imported')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(np, "lazy", lazy_loader.load("lazy"), raising=False)
+    try:
+        loaded = jaxr0.load_fit(edited(saved, lambda record: record["model"].update({"class": name})))
+    finally:
+        del sys.modules["lazy"]
+    assert loaded.estimates == fitted().estimates
