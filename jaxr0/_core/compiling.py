@@ -1,17 +1,25 @@
-"""`jit` for users who do not expect it: an edited global is never silently stale."""
+"""`jit` for users who do not expect it: an edit is never missed, and equal code compiles once."""
 
+import contextlib
+import contextvars
 import functools
+import itertools
+import secrets
+import warnings
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.core
-import numpy as np
 
-from .surroundings import edits
+from .identity import Arguments, Identity, identify, trace_cache
+from .programs import Program, program_for
 
 T = TypeVar("T")
+
+# A loop that makes a new function at each turn must not keep them all.
+_MOST_REMEMBERED = 32
 
 
 class StaticFunction(eqx.Module):
@@ -20,51 +28,105 @@ class StaticFunction(eqx.Module):
     function: Callable = eqx.field(static=True)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.function(*args, **kwargs)
+        with running_users(self.function):
+            return self.function(*args, **kwargs)
 
 
-def _code_in(structure: Any) -> Iterator[Any]:
-    """The classes and plain functions that a pytree is made of."""
-    node = structure.node_data()
-    if node is not None:
-        yield node[0]
-        if node[0] is StaticFunction:
-            yield structure.unflatten([]).function
-        for child in structure.children():
-            yield from _code_in(child)
+class _Memory(NamedTuple):
+    """The programs of the calls made so far, while nothing can be edited."""
+
+    programs: dict[Hashable, tuple[Program, tuple]]
+    places: Iterator[Hashable] | None = None  # inside a user's function: which of its calls comes next
+
+
+_memory: contextvars.ContextVar[_Memory | None] = contextvars.ContextVar("memory", default=None)
+_tracing: contextvars.ContextVar[Program | None] = contextvars.ContextVar("tracing", default=None)
+
+
+@contextlib.contextmanager
+def _setting(variable: contextvars.ContextVar, value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextlib.contextmanager
+def traced_once() -> Iterator[None]:
+    """For a loop of compiled calls, between which the user can edit nothing: only the first is traced."""
+    memory = _memory.get()
+    with _setting(_memory, memory if memory and memory.places is None else _Memory({})):
+        yield
+
+
+def running_users(fn: object) -> contextlib.AbstractContextManager[None]:
+    """For a user's function inside `traced_once`. It may edit a global between two verbs, so each is traced apart."""
+    memory = _memory.get()
+    return _setting(_memory, memory and _Memory(memory.programs, zip(itertools.repeat(id(fn)), itertools.count())))
+
+
+def warn(message: str) -> None:
+    """`warnings.warn` for code that is being compiled: later calls, which skip that code, warn too."""
+    if program := _tracing.get():
+        program.warnings[message] = None
+    else:
+        warnings.warn(message, stacklevel=2)
+
+
+def identity_of(arguments: Arguments, options: Any, whole: Callable[[Any], Any]) -> Identity:
+    """`identify`, with each verb that the user's functions call traced afresh."""
+    with _setting(_memory, None):
+        return identify(arguments, options, whole)
+
+
+def _with_tracers_as_arguments(fn: Callable[[list], T], captured: tuple, arrays: list, stand_ins: tuple) -> T:
+    """`fn(arrays)`, with `stand_ins` for the tracers that it has captured, so that the next call can bring others."""
+    if not captured:
+        return fn(arrays)
+    traced, shapes = jax.make_jaxpr(lambda arrays: fn(arrays), return_shape=True)(arrays)
+    replacements = dict(zip(map(id, captured), stand_ins, strict=True))
+    constants = [replacements.get(id(constant), constant) for constant in traced.consts]
+    return jax.tree.structure(shapes).unflatten(jax.core.eval_jaxpr(traced.jaxpr, constants, *arrays))
 
 
 def compiled(fn: Callable[..., T]) -> Callable[..., T]:
     """Like `eqx.filter_jit`, with keyword arguments static and Python floats traced.
 
-    JAX bakes a global or class attribute into the compiled code. Here a change to one that
-    the arguments' own code reads causes a fresh trace.
+    The code is kept under the trace of the user's functions in the arguments (see `identity`),
+    and not under the functions themselves.
     """
-
-    def run(key: tuple, arrays: list) -> T:
-        structure, others, options, _ = key
-        remaining = iter(arrays)
-        leaves = [next(remaining) if other is None else other for other in others]
-        try:
-            return fn(*structure.unflatten(leaves), **dict(options))
-        finally:
-            edits([*_code_in(structure), *others], just_ran=True)
-
-    run.__name__ = fn.__name__
-    jitted = jax.jit(run, static_argnums=0)
 
     @functools.wraps(fn)
     def call(*args: Any, **options: Hashable) -> T:
-        leaves, structure = jax.tree.flatten(args)
-        traced = [isinstance(leaf, jax.Array | np.ndarray | np.number | float) for leaf in leaves]
-        others = tuple(None if flag else leaf for leaf, flag in zip(leaves, traced, strict=True))
-        surroundings = edits([*_code_in(structure), *others])
-        arrays = [
-            np.float64(leaf) if isinstance(leaf, float) else leaf
-            for leaf, flag in zip(leaves, traced, strict=True)
-            if flag
-        ]
-        return jitted((structure, others, tuple(options.items()), surroundings), arrays)
+        (arguments, arrays), memory = Arguments.split(args), _memory.get()
+        whole = lambda args: fn(*args, **options)
+        key = fn, arguments, tuple(options.items()), memory and memory.places and next(memory.places)
+        known = memory and memory.programs.get(key)
+        if known:
+            program, captured = known
+        else:
+            try:
+                identity = identity_of(arguments, options, whole)
+            except Exception:
+                # The verb explains the mistake better. If it has no use for the faulty function, it compiles anew.
+                identity = Identity(secrets.token_hex(16))
+            program, captured = program_for(fn, identity), identity.tracers
+            if memory:
+                if len(memory.programs) >= _MOST_REMEMBERED:
+                    memory.programs.clear()
+                memory.programs[key] = program, captured
+
+        def body(arrays: list, stand_ins: tuple) -> T:
+            with _setting(_memory, None), _setting(_tracing, program):
+                return _with_tracers_as_arguments(lambda a: whole(arguments.joined(a)), captured, arrays, stand_ins)
+
+        try:
+            with trace_cache(None):
+                return program(body, arrays, captured)
+        finally:
+            for message in () if known else list(program.warnings):
+                warn(message)
 
     return call
 

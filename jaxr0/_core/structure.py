@@ -123,7 +123,7 @@ def possible_factors(fn: Callable[[dict[str, Array]], Any], like: dict[str, Arra
     return jax.tree.structure(shapes).unflatten(_walk(closed, inputs, lambda _: frozenset(), apply))
 
 
-def _bind(equation: Any, operands: Sequence) -> list:
+def bind(equation: Any, operands: Sequence) -> list:
     subfunctions, params = [], equation.primitive.get_bind_params(equation.params)
     if isinstance(params, tuple):
         subfunctions, params = params
@@ -145,7 +145,7 @@ def branches_taken(fn: Callable[[Array], Any], t: Array) -> list[Array]:
     def apply(equation: Any, operands: Sequence[tuple[Any, bool]]) -> list:
         name = equation.primitive.name
         values = [value for value, _ in operands]
-        results = _bind(equation, values)
+        results = bind(equation, values)
         timed = any(timed for _, timed in operands)
         if timed and name == "rem":
             taken.append(jnp.round((values[0] - results[0]) / values[1]))
@@ -164,7 +164,7 @@ def with_tagged(fn: Callable[..., Any], tag: str, *args: Any) -> tuple[Any, list
     def apply(equation: Any, operands: Sequence) -> list:
         if equation.primitive.name == "name" and equation.params["name"] == tag:
             tagged.append(operands[0])
-        return _bind(equation, operands)
+        return bind(equation, operands)
 
     return _reinterpret(fn, args, apply, _CALLS), tagged
 
@@ -175,7 +175,7 @@ def with_fast_trigonometry(fn: Callable[..., Any], *args: Any) -> Any:
     def apply(equation: Any, operands: Sequence) -> list:
         polynomial = POLYNOMIALS.get(equation.primitive.name)
         usable = polynomial is not None and jnp.result_type(operands[0]) == jnp.float64
-        return [polynomial(operands[0])] if polynomial and usable else _bind(equation, operands)
+        return [polynomial(operands[0])] if polynomial and usable else bind(equation, operands)
 
     return _reinterpret(fn, args, apply, {"jit"})  # custom derivatives stay whole
 

@@ -1,6 +1,7 @@
 """Using every core, and showing how far the work has got."""
 
 import collections
+import contextvars
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -26,7 +27,7 @@ def in_threads(work: Callable[[A], T], items: Iterable[A], threads: int | None =
     pending: collections.deque[Future[T]] = collections.deque()
     try:
         for item in items:
-            pending.append(pool.submit(work, item))
+            pending.append(pool.submit(contextvars.copy_context().run, work, item))
             if len(pending) > 8 * threads:
                 yield pending.popleft().result()
         while pending:

@@ -31,16 +31,16 @@ def require_client(client: Any) -> None:
 
 
 @functools.lru_cache(maxsize=4)
-def _evaluator(payload: bytes, in_64_bits: bool) -> Evaluator:
-    """Kept, since a class that is unpickled again would compile again."""
+def _evaluator(sweep: str, payload: bytes, in_64_bits: bool) -> Evaluator:
+    """Kept, so that a worker traces the user's code once in each sweep."""
     with jax.enable_x64(in_64_bits):  # or arrays would be unpickled in 32 bits
         fn, model = pickle.loads(payload)
         return Evaluator(fn, model, in_64_bits)
 
 
-def _task(payload: bytes, in_64_bits: bool, chunks: list[tuple[int, dict[str, np.ndarray]]]) -> list[Chunk]:
+def _task(sweep: str, payload: bytes, in_64_bits: bool, chunks: list[tuple[int, dict[str, np.ndarray]]]) -> list[Chunk]:
     with _unpacking:
-        evaluator = _evaluator(payload, in_64_bits)
+        evaluator = _evaluator(sweep, payload, in_64_bits)
     return [evaluator(first, columns) for first, columns in chunks]
 
 
@@ -55,6 +55,8 @@ def run_on_cluster(
 
     from .shipping import packed
 
+    if not len(firsts):
+        return
     payload, in_64_bits, name = packed(fn, model), not in_32_bits(), f"jaxr0_sweep-{secrets.token_hex(8)}"
     # Asked again and again, since workers come and go.
     window = lambda: _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 2)
@@ -65,7 +67,7 @@ def run_on_cluster(
     def top_up() -> None:
         for group in itertools.islice(groups, max(window() - len(pending), 0)):
             chunks = [(int(first), rows.chunk(first, size)) for first in group]
-            work = functools.partial(_task, payload, in_64_bits, chunks)
+            work = functools.partial(_task, name, payload, in_64_bits, chunks)
             future = client.submit(work, key=f"{name}-{group[0]}")
             pending.add(future)
             finished.add(future)

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.checks import STATUS_TAG, Status, Verdict
-from .._core.compiling import compiled
+from .._core.compiling import compiled, identity_of
+from .._core.identity import Arguments, Identity, unknown
 from .._core.names import ByName, name_of
 from .._core.structure import with_tagged
 from .._model.parameters import parameter_checks, parameters, with_values
@@ -35,22 +37,39 @@ def _variables(result: Any, name: str, top: bool = True) -> dict[str, Array]:
     return {key: value for part in parts for key, value in part.items()}
 
 
-@compiled
-def evaluate_chunk(fn: Callable, model: Any, columns: dict[str, Array]) -> tuple[ByName, Array]:
-    """The variables and the status of each row."""
+class _Task(eqx.Module):
+    fn: Callable
+    model: Any
+    columns: dict[str, Any]
 
-    def row(values: dict[str, Array]) -> ByName:
-        changed = with_values(model, values)
-        Verdict(parameter_checks(changed))  # for its tagged status
+    def row(self, values: dict[str, Array]) -> tuple[ByName, Array]:
+        changed = with_values(self.model, values)
+        status = Verdict(parameter_checks(changed)).status
         with tracing_explained():
-            return ByName("variable", _variables(fn(changed), name_of(fn)))
+            return ByName("variable", _variables(self.fn(changed), name_of(self.fn))), status
 
+    def _probe(self) -> Any:
+        return self.row({name: unknown(column.shape[1:]) for name, column in self.columns.items()})
+
+
+@compiled
+def _evaluate(task: _Task) -> tuple[ByName, Array]:
     def judged(values: dict[str, Array]) -> tuple[ByName, Array]:
-        variables, statuses = with_tagged(row, STATUS_TAG, values)
+        (variables, _), statuses = with_tagged(task.row, STATUS_TAG, values)
         statuses += [jnp.where(jnp.isnan(value), Status.NOT_FINITE, 0) for value in variables.values()]
         status = jnp.int8(Status.OK)
         for later in statuses:
             status = jnp.where(status == Status.OK, jnp.max(later, initial=0).astype(jnp.int8), status)
         return jax.tree.map(lambda value: jnp.where(status == Status.OK, value, jnp.nan), variables), status
 
-    return jax.vmap(judged)(columns)
+    return jax.vmap(judged)(task.columns)
+
+
+def evaluate_chunk(fn: Callable, model: Any, columns: dict[str, Any]) -> tuple[ByName, Array]:
+    """The variables and the status of each row."""
+    return _evaluate(_Task(fn, model, columns))
+
+
+def identity_of_chunk(fn: Callable, model: Any, columns: dict[str, Any]) -> Identity:
+    """Of all the code that `evaluate_chunk` would run, with the values that it reads besides its arguments."""
+    return identity_of(Arguments.split(_Task(fn, model, columns))[0], None, _evaluate)

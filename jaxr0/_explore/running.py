@@ -1,5 +1,6 @@
 """Running the chunks of a sweep on this machine's cores and devices."""
 
+import contextvars
 import itertools
 import queue
 import threading
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._core.compiling import traced_once
 from .._core.runtime import in_32_bits
 from .._core.workers import core_count
 from . import kernel
@@ -35,11 +37,13 @@ class Evaluator:
         self._idle: queue.SimpleQueue = queue.SimpleQueue()
         for device in itertools.islice(itertools.cycle(devices), self.threads):
             self._idle.put(device)
+        with traced_once():
+            self._context = contextvars.copy_context()
 
     def _evaluate(self, device: Any, columns: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.ndarray]:
         with jax.enable_x64(self.in_64_bits):  # a thread or a worker does not inherit it
             arguments = (*self._work[device], _placed(columns, device)) if self._work else (*self._alone, columns)
-            variables, status = kernel.evaluate_chunk(*arguments)
+            variables, status = self._context.copy().run(kernel.evaluate_chunk, *arguments)
             return {name: np.asarray(values) for name, values in variables.items()}, np.asarray(status)
 
     def __call__(self, first: int, columns: dict[str, np.ndarray]) -> Chunk:

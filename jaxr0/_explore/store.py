@@ -10,7 +10,6 @@ import math
 import secrets
 import shutil
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +18,16 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from .._core.checks import Status
+from .provenance import Provenance
 from .results import FLAGS, NOT_DONE, STATUS_ATTRIBUTES, Results
 from .running import Chunk
 
-FORMAT = 1
+FORMAT = 2
 _BLOCKS = 128  # few enough files for a shared disk, and a kill loses about 1% of the work
 _LARGEST_BLOCK = 1 << 20
 _UNTOUCHED = "It has not been changed. Choose another path, or delete it to start again."
+# Xarray cannot mask or compare text of variable length, which format 1 used.
+_TEXT = "<U32"
 _FILLS = {"reason": "not done", "ok": False, "status": NOT_DONE}
 
 
@@ -40,7 +42,7 @@ def _read_header(path: Path) -> dict[str, Any]:
         version = header["jaxr0_sweep_format"]
     except (OSError, ValueError, KeyError, TypeError):
         raise FileExistsError(f"{path} exists and is not the output of a sweep. Choose another path.") from None
-    if version != FORMAT:
+    if version not in (1, FORMAT):
         raise ValueError(f"{path} has sweep format {version}, but this jaxr0 writes format {FORMAT}. Upgrade jaxr0.")
     return header
 
@@ -48,17 +50,19 @@ def _read_header(path: Path) -> dict[str, Any]:
 class Store:
     """Opens what is at `path`, if that is this sweep's own, and otherwise refuses."""
 
-    def __init__(self, path: Path, results: Results, identify: Callable[[], dict[str, str]]):
-        self.path, self.results, self._identify, self._identity = path, results, identify, identify()
+    def __init__(self, path: Path, results: Results, provenance: Provenance):
+        self.path, self.results, self._provenance = path, results, provenance
+        self.knows_the_code = True
         self.shape = tuple(results.rows.dimensions.values())
         self.header: dict[str, Any] | None = None
         if not path.parent.is_dir():
             raise FileNotFoundError(f"Cannot write {path}: there is no folder {path.parent}.")
         if path.exists() and not (path.is_dir() and not any(path.iterdir())):
             self.header = _read_header(path)
-            for label, digest in json.loads(self.header["fingerprint"]).items():
-                if self._identity.get(label) != digest:
-                    raise ValueError(f"{path} belongs to another sweep, which differs in {label}. {_UNTOUCHED}")
+            saved = json.loads(self.header["fingerprint"])
+            if label := provenance.difference(saved):
+                raise ValueError(f"{path} belongs to another sweep, which differs in {label}. {_UNTOUCHED}")
+            self.knows_the_code = provenance.vouches_for(saved)
             self._open()
             self._load()
 
@@ -100,14 +104,13 @@ class Store:
                 self._unsaved.remove(block)
 
     def _describe(self, folder: Path, size: int) -> None:
-        results, after = self.results, self._identify()
+        results = self.results
         header = {
             "jaxr0_sweep_format": FORMAT,
             "jaxr0_version": importlib.metadata.version("jaxr0"),
             "chunk_size": size,
             "variables": list(results.variables),
-            # What the code itself has changed by running, such as a count of calls, cannot identify it.
-            "fingerprint": json.dumps({k: digest for k, digest in self._identity.items() if after.get(k) == digest}),
+            "fingerprint": json.dumps(self._provenance.header()),
         }
         group, coordinates = zarr.create_group(folder, zarr_format=3, attributes=header), results.rows.coordinates()
         for name, (dimensions, values) in coordinates.items():
@@ -120,16 +123,14 @@ class Store:
                 name,
                 shape=self.shape + values.shape[1:],
                 chunks=block + tuple(max(length, 1) for length in values.shape[1:]),
-                dtype=str if name == "reason" else values.dtype,
+                dtype=_TEXT if name == "reason" else values.dtype,
                 fill_value=_FILLS.get(name, np.nan),
                 compressors=ZstdCodec(level=1, checksum=True),
                 dimension_names=results.dimensions_of(name),
                 attributes=(STATUS_ATTRIBUTES if name == "status" else {})
                 | ({"coordinates": labels} if labels else {}),
             )
-        with warnings.catch_warnings():  # xarray warns without this summary, and Zarr warns with it
-            warnings.filterwarnings("ignore", "Consolidated metadata")
-            zarr.consolidate_metadata(folder)
+        zarr.consolidate_metadata(folder)  # xarray warns without this summary
 
     def _create(self, size: int) -> None:
         for name in [*self.results.variables, *self.results.rows.values]:
@@ -137,7 +138,9 @@ class Store:
                 raise ValueError(f"{name!r} cannot name a variable in a Zarr store: rename it.")
         scratch = self.path.with_name(f".{self.path.name}.{secrets.token_hex(4)}.partial")
         try:
-            self._describe(scratch, size)
+            with warnings.catch_warnings():  # both are what xarray itself writes
+                warnings.filterwarnings("ignore", "Consolidated metadata|The data type .* does not have a Zarr V3 spec")
+                self._describe(scratch, size)
             if self.path.is_dir():
                 self.path.rmdir()  # fails unless it is still empty
             scratch.rename(self.path)
@@ -147,7 +150,7 @@ class Store:
         self._open()
 
     def confirm(self, chunk: Chunk) -> None:
-        """Compare a chunk with its saved rows. This sees what no fingerprint can, such as a file that is read."""
+        """Compare a chunk with its saved rows. This sees what no trace can, such as the work of a callback."""
         span, saved = slice(chunk.first, chunk.first + len(chunk.status)), self.results.variables
         status = self.results.status[span]
         done, fresh = status != NOT_DONE, {name: values[: len(status)] for name, values in chunk.variables.items()}
@@ -160,8 +163,8 @@ class Store:
 
         if set(fresh) != set(saved) or not all(map(agrees, saved)):
             raise ValueError(
-                f"{self.path} belongs to another sweep: rows saved there now give other values. Has a file, a "
-                f"setting or an installed package that the model or the function uses changed? {_UNTOUCHED}"
+                f"{self.path} belongs to another sweep: rows saved there now give other values. Has the function, the "
+                f"model, or a file or a package that they use changed? {_UNTOUCHED}"
             )
 
     def save(self, chunk: Chunk) -> None:

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from .store import Store
 
 _CHUNK = 1024
+# Together these bound the wait before a sweep resumes whose code is known only by its results.
+_CHUNKS_COMPARED, _ROWS_COMPARED = 64, 4096
 
 
 def _default_chunk(model: Any, rows: int) -> int:
@@ -35,25 +37,38 @@ def _default_chunk(model: Any, rows: int) -> int:
     return 1 << (wanted - 1).bit_length()
 
 
-def _chunks_to_run(status: np.ndarray, size: int) -> np.ndarray:
-    """The first row of each. If some rows are done already, a chunk of them leads, to be compared."""
-    firsts = np.arange(0, len(status), size)
-    wanted = np.minimum.reduceat(status, firsts) == NOT_DONE
+def _chunks_with(rows: np.ndarray, size: int) -> np.ndarray:
+    """The first row of each chunk that holds one of the marked rows."""
+    firsts = np.arange(0, len(rows), size)
+    return firsts[np.logical_or.reduceat(rows, firsts)]
+
+
+def _chunks_to_compare(store: "Store", size: int) -> np.ndarray:
+    """Saved chunks to compute again: one, or an even spread of many if nothing else shows the code to be the same."""
+    status = store.results.status
+    saved, good = _chunks_with(status != NOT_DONE, size), _chunks_with(status == Status.OK, size)
+    most = 1 if store.knows_the_code else max(_CHUNKS_COMPARED, _ROWS_COMPARED // size)
+    if len(saved) <= most:
+        return saved
+    if not store.knows_the_code:
+        warnings.warn(
+            f"The code behind {store.path} cannot be compared with yours: another version of jaxr0 or JAX wrote it, "
+            f"or it uses a callback. So {most} of its {len(saved)} saved chunks are computed again and compared. "
+            "If you have edited the model or the function since, write to another path.",
+            stacklevel=4,
+        )
     # Rows that succeeded say more about the model than rows that failed.
-    for telling in (status == Status.OK, status != NOT_DONE):
-        if len(known := firsts[np.logical_or.reduceat(telling, firsts)]):
-            leader = known[len(known) // 2]
-            return np.append(leader, firsts[wanted & (firsts != leader)])
-    return firsts
+    telling = good if len(good) >= most else saved
+    return telling[np.linspace(len(telling) - 1, 0, most).round().astype(int)]
 
 
 def _open_store(out: Any, fn: Callable, model: Any, results: Results) -> "Store":
-    from .fingerprint import fingerprint
+    from .provenance import provenance_of
     from .store import Store
 
     if not isinstance(out, str | os.PathLike) or "://" in str(out) or not str(out):
         raise ValueError(f"out must be a path on this machine, such as 'sweep.zarr'; got {out!r}.")
-    return Store(Path(out).expanduser().resolve(), results, lambda: fingerprint(fn, model, results.rows))
+    return Store(Path(out).expanduser().resolve(), results, provenance_of(fn, model, results.rows))
 
 
 def evaluate_rows(
@@ -77,12 +92,17 @@ def evaluate_rows(
     size = int(chunk_size or (header["chunk_size"] if header else _default_chunk(model, total)))
     size = min(size, 1 << (total - 1).bit_length())
     run = run_locally if client is None else functools.partial(run_on_cluster, client)
-    chunks = run(fn, model, rows, size, _chunks_to_run(results.status, size))
+    compared = _chunks_to_compare(store, size) if store and header else np.zeros(0, int)
+    if store and len(compared):
+        with contextlib.closing(run(fn, model, rows, size, compared)) as chunks:
+            for chunk in chunks:
+                store.confirm(chunk)
+    chunks = run(fn, model, rows, size, _chunks_with(results.status == NOT_DONE, size))
     with contextlib.closing(chunks), progress_bar(progress, total, "sweep", " rows") as bar:
         bar.update(int(np.count_nonzero(results.status != NOT_DONE)))
         for index, chunk in enumerate(chunks):
             if not index and store and header:
-                store.confirm(chunk)
+                store.confirm(chunk)  # with no row saved, this alone sees the names and shapes
             elif not index:
                 if clash := sorted(set(chunk.variables) & {*FLAGS, *rows.coordinates(), *rows.dimensions}):
                     raise ValueError(f"The result {clash[0]!r} has the name of a parameter or a flag: rename it.")

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from .._core.compiling import traced_once
 from .._core.workers import in_threads, progress_bar
 from .._data.cases import Cases
 from .._dynamics.simulate import DEFAULT_RTOL
@@ -121,7 +122,7 @@ def fit_many(model: Any, cases: Mapping[Any, Any] | Sequence[Any], **options: An
             return error
 
     fits = {}
-    with progress_bar(options.get("progress"), len(data), "fit", " data sets") as bar:
+    with traced_once(), progress_bar(options.get("progress"), len(data), "fit", " data sets") as bar:
         for key, found in zip(data, in_threads(attempt, data), strict=True):
             failed = isinstance(found, Exception)
             for doubt in [f"The fit failed, and is None. {found}"] if failed else diagnostics.of_search(found):

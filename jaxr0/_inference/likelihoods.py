@@ -12,6 +12,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
+from .._core.identity import unknown
 from .._core.runtime import as_float, smallest
 from .._model.parameters import Parameterised, parameter
 
@@ -63,6 +64,11 @@ class Likelihood(Parameterised):
     def _mean(self, observed: Array, exposure: Array) -> Array:
         mean = observed if self.reporting is None else self.reporting * observed
         return mean if self.background is None else mean + self.background * exposure
+
+    def _terms(self, counts: Array, exposure: Array) -> Any:
+        """All that a compiled loss takes from this law, for a probe."""
+        at = self._mean(unknown(counts.shape), exposure), counts, unknown()
+        return self._losses(*at), self._least_curvature(*at), self._log_link, self._is_density
 
 
 def least_mean() -> float:

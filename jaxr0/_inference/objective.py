@@ -11,6 +11,7 @@ from jax import Array
 
 from .._core.checks import Verdict, any_failed
 from .._core.compiling import compiled
+from .._core.identity import unknown
 from .._core.runtime import epsilon, smallest
 from .._dynamics.integrate import Solver
 from .._model.layout import pack, unpack
@@ -50,6 +51,14 @@ class Objective(eqx.Module):
     @property
     def is_density(self) -> bool:
         return self.likelihoods[0]._is_density
+
+    def _probe(self) -> Any:
+        values = unknown(self.space.kind.shape)
+        named = unpack(values, self.space.shapes)
+        priors = [prior(named[name]) for name, prior in self.priors.items()]
+        pairs = zip(self.likelihoods_with(values), self.observation.gauges, strict=True)
+        laws = [likelihood._terms(gauge.counts, gauge.exposure) for likelihood, gauge in pairs]
+        return self.model_with(values)._probe(), priors, laws, self.method
 
     def model_with(self, flat_values: Array) -> Model:
         return tie(with_values(self.model, unpack(flat_values, dict(self.space.of_model))), self.ties)

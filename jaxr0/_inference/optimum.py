@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import Status
+from .._core.compiling import traced_once
 from .calibration import Calibration
 from .curvature import Curvature, curvature_of
 from .descent import Descent
@@ -102,6 +103,7 @@ class Optimum:
         return [law._residuals(mean, one.cases.counts) for law, mean, one in parts]
 
     @functools.cached_property
+    @traced_once()
     def curvature(self) -> Curvature:
         self.require_intervals()
         searcher = self.calibration.searcher
@@ -110,6 +112,7 @@ class Optimum:
         return curvature_of(np.array(columns) / self.temperature, gauss_newton / self.temperature, self.on_bound)
 
     @functools.cached_property
+    @traced_once()
     def as_good(self) -> np.ndarray:
         """Distant points in the flat directions that fit no worse. A slope at the estimates cannot see those."""
         searcher, flat = self.calibration.searcher, self.curvature.flat
@@ -129,6 +132,7 @@ class Optimum:
         return float(law.ppf((1 + level) / 2))
 
 
+@traced_once()
 def optimum_of(calibration: Calibration, progress: bool | None) -> Optimum:
     searcher, axes, settings = calibration.searcher, calibration.axes, calibration.settings
     at_start = evaluate(searcher.objective, coordinates(axes, "start"), searcher.rough).verdict

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.compiling import running_users, traced_once
 from .._core.names import name_of, require_known
 from .._model.layout import unpack
 from .._model.parameters import members
@@ -53,7 +54,9 @@ class Quantity:
             require_known(given, [*space.shapes, *calibration.objective.ties], "parameter", "this fit")
 
     def _of_values(self, values: Any) -> Any:
-        result = self._function(self._calibration.objective.model_with(values))
+        model = self._calibration.objective.model_with(values)
+        with running_users(self._function):
+            result = self._function(model)
         try:
             return jnp.asarray(result, float)
         except (TypeError, ValueError):
@@ -81,6 +84,7 @@ class Quantity:
         rows = jax.vmap(pull)(np.eye(value.size, dtype=value.dtype).reshape(-1, *value.shape))[0]
         return np.asarray(value), np.asarray(rows).reshape(*value.shape, -1) * by_u
 
+    @traced_once()
     def over(self, points: np.ndarray) -> np.ndarray:
         """At each point, with NaN where it cannot be computed."""
         values = []

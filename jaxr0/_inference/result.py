@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._core.compiling import traced_once
 from .._core.files import require_writable
 from .._core.names import ByName, require_known
 from .._model.layout import unpack
@@ -164,15 +165,18 @@ class Fit:
         require_counts(draws=draws)
         optimum = self._optimum
         quantity = Quantity(optimum.calibration, of)
-        if method == "bootstrap":
-            found = by_bootstrap(optimum, quantity, level, draws, seed, progress)
-        elif method == "profile":
-            shape = quantity(optimum.u).shape
-            each = [self._profile(quantity, level, element).interval for element in np.ndindex(shape)]
-            columns = np.array([(one.estimate, *one, STATUSES.index(one.status)) for one in each]).T.reshape(4, *shape)
-            found = interval_of(columns[0], columns[1], columns[2], level, method, columns[3])
-        else:
-            found = by_curvature(optimum, quantity, level, method)
+        with traced_once():
+            if method == "bootstrap":
+                found = by_bootstrap(optimum, quantity, level, draws, seed, progress)
+            elif method == "profile":
+                shape = quantity(optimum.u).shape
+                each = [self._profile(quantity, level, element).interval for element in np.ndindex(shape)]
+                columns = np.array([(one.estimate, *one, STATUSES.index(one.status)) for one in each]).T.reshape(
+                    4, *shape
+                )
+                found = interval_of(columns[0], columns[1], columns[2], level, method, columns[3])
+            else:
+                found = by_curvature(optimum, quantity, level, method)
         if found.status == "flat":
             warnings.warn(
                 f"The counts do not determine {quantity.name}: its interval is open at both ends.", stacklevel=2
@@ -185,7 +189,8 @@ class Fit:
         quantity = Quantity(self._optimum.calibration, of)
         if shape := quantity(self._optimum.u).shape:
             raise ValueError(f"A profile is of one number, and {quantity.name} has the shape {shape}. Pick an element.")
-        found = self._profile(quantity, level, ())
+        with traced_once():
+            found = self._profile(quantity, level, ())
         self._warn("profile")
         return found
 
@@ -220,7 +225,8 @@ class Fit:
         """A `Forecast` of the fitted counts themselves. The options are those of `forecast`."""
         series = self._optimum.calibration.series
         options = {"level": level, "method": method, "draws": draws, "seed": seed, "progress": progress}
-        return self._as_given(forecasts(self._optimum, series, [0] * len(series), None, **options))
+        with traced_once():
+            return self._as_given(forecasts(self._optimum, series, [0] * len(series), None, **options))
 
     def forecast(
         self,
@@ -257,7 +263,8 @@ class Fit:
         series, firsts = [extended(one, until, steps) for one in fitted], [len(one.cases) for one in fitted]
         change = None if scenario is None else Scenario(optimum, scenario, scenario_from)
         options = {"level": level, "method": method, "draws": draws, "seed": seed, "progress": progress}
-        found = forecasts(optimum, series, firsts, change, **options)
+        with traced_once():
+            found = forecasts(optimum, series, firsts, change, **options)
         for doubt in diagnostics.of_residuals(optimum, "So is this forecast's band"):
             warnings.warn(doubt, stacklevel=2)
         return self._as_given(found)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._core.checks import Verdict
-from .._core.compiling import compiled
+from .._core.compiling import compiled, running_users
 from .._core.runtime import smallest
 from .._dynamics.integrate import Solver
 from .._dynamics.simulate import Resumed, solve
@@ -80,7 +80,8 @@ class Scenario:
             warnings.warn(message, stacklevel=3)
 
     def _changed(self, model: Model) -> Model:
-        changed = model.replace(**self.change) if isinstance(self.change, Mapping) else self.change(model)
+        with running_users(self.change):
+            changed = model.replace(**self.change) if isinstance(self.change, Mapping) else self.change(model)
         if type(changed) is not type(model):
             raise TypeError("A scenario must return the model with other values, as model.replace(...) does.")
         ties = self.calibration.objective.ties

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.compiling import traced_once
 from .._data.calendars import to_dates
 from .._threshold.reproduction import r0
 from . import diagnostics
@@ -93,6 +94,7 @@ def _line(optimum: Optimum, row: Row, width: int) -> str:
     return text
 
 
+@traced_once()
 def summary_of(optimum: Optimum) -> Summary:
     calibration, notes = optimum.calibration, diagnostics.everything(optimum)
     rows = [row for name in calibration.space.labels for row in _rows(optimum, Quantity(calibration, name), name)]

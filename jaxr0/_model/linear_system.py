@@ -6,7 +6,9 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._core.identity import unknown
 from .parameters import Parameterised, parameter
+from .schedule import schedule_of
 
 
 class LinearSystem(Parameterised):
@@ -33,3 +35,6 @@ class LinearSystem(Parameterised):
                     f"{name} must be a function of t; got {type(getattr(self, name)).__name__}. "
                     f"For a constant matrix, pass {name}=lambda t: matrix."
                 )
+
+    def _probe(self) -> Any:
+        return self.F(unknown()), self.V(unknown()), schedule_of(self)

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from .._core.checks import Check, Status, Verdict, first_where
 from .._core.compiling import compiled
+from .._core.identity import unknown
 from .._core.runtime import as_float, epsilon
 from .parameters import Parameterised, parameter, parameter_checks
 
@@ -48,6 +49,11 @@ class MatrixModel(Parameterised):
         )
         season, kind = jnp.divmod(jnp.argmax(excess), totals.shape[1])
         return [Check(excess, Status.INVALID_PARAMETER, message, season, kind, first_where(excess, totals))]
+
+    def _probe(self) -> Any:
+        births, survival = seasonal_matrices(self)
+        chances = unknown(births.shape[2:])
+        return births, survival, self.offspring and self.offspring(unknown(dtype=jnp.int32), births[0], chances)
 
     def project(self, initial: Any, steps: int, *, start: int = 0) -> Array:
         """The expected number of each type at the start of seasons `start` to `start + steps`.

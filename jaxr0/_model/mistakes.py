@@ -2,12 +2,12 @@
 
 import contextlib
 import traceback
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 
 import jax
 from jax import Array
 
+from .._core.compiling import warn
 from .._core.names import ByName
 from .._core.structure import possible_factors
 
@@ -65,9 +65,8 @@ def warn_of_per_capita_rates(
     factors = possible_factors(rates, like)
     for name, source in sources.items():
         if source not in factors[name]:
-            warnings.warn(
+            warn(
                 f"Flow {name!r} of {owner} takes from {source!r} at a rate that does not fall as {source!r} empties. "
                 f'A rate is individuals per unit time: if this one is per capita, multiply it by y["{source}"]. '
-                "If the source is never depleted, use None in its place.",
-                stacklevel=2,
+                "If the source is never depleted, use None in its place."
             )

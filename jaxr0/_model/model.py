@@ -28,6 +28,12 @@ class _Default:
         return self.value
 
 
+def declarations(model: "Model") -> dict[str, Any]:
+    """The attributes that a subclass sets for the verbs to read."""
+    optional = [name for name, value in vars(Model).items() if isinstance(value, _Default)]
+    return {name: getattr(model, name) for name in dict.fromkeys([*_NAMING_FIELDS, *optional])}
+
+
 def _holds_no_number(name: str, annotation: Any) -> bool:
     spelled = getattr(annotation, "__name__", str(annotation))
     return "ClassVar" not in str(annotation) and (name in _NAMING_FIELDS or spelled in ("str", "bool"))
@@ -88,3 +94,8 @@ class Model(Parameterised):
     def breakpoints(self) -> Any:
         """The times at which rates jump: within one period, if there is one."""
         return ()
+
+    def _probe(self) -> Any:
+        from .probes import of_model  # which needs this class
+
+        return of_model(self)

@@ -6,7 +6,9 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._core.identity import unknown
 from .parameters import Parameterised, parameter
+from .schedule import as_vector, schedule_of
 
 
 class Renewal(Parameterised):
@@ -30,3 +32,6 @@ class Renewal(Parameterised):
     def __check_init__(self) -> None:
         if not callable(self.kernel):
             raise TypeError(f"kernel must be a function of t and x; got {type(self.kernel).__name__}.")
+
+    def _probe(self) -> Any:
+        return self.kernel(unknown(), unknown()), schedule_of(self), as_vector(self.age_breakpoints)

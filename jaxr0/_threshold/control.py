@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from .._core.autodiff import chosen, inner_product, varied, with_chosen, zero_tangent
 from .._core.checks import Check, Status, Verdict, any_failed
-from .._core.compiling import compiled, runs_at_once
+from .._core.compiling import compiled, runs_at_once, traced_once
 from .._core.names import require_known
 from .._core.runtime import as_float, attainable
 from .._model.linear_system import LinearSystem
@@ -112,6 +112,7 @@ def _outcome(
     )
 
 
+@traced_once()
 def _search_at_once(question: _Question, inputs: _Inputs) -> tuple[Array, Verdict]:
     """A loop in Python shares its compilation with plain calls of `r0`."""
     (now, checks), status = _first_trial(question, inputs), jnp.int32(0)

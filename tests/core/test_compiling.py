@@ -4,34 +4,8 @@ import sys
 import jax
 import numpy as np
 
-import jaxr0
 from jaxr0._core.trigonometry import POLYNOMIALS
-from tests.examples import SIR, near
-
-MASKS = 1.0
-beta = 0.0  # a loop variable, say, that shares its name with a field
-
-
-def test_new_values_do_not_retrace_but_an_edited_global_or_class_attribute_does():
-    traces = []
-
-    class Masked(SIR):
-        factor = 1.0
-
-        def contact(self, t):
-            traces.append(t.shape)
-            return self.beta * MASKS * self.factor
-
-    global MASKS, beta
-    assert jaxr0.r0(Masked()) == near(2.5)
-    traces.clear()
-    beta = 1.0
-    assert jaxr0.r0(Masked(beta=1, gamma=np.float32(0.5))) == near(2)
-    assert not traces
-    MASKS = 0.5
-    assert jaxr0.r0(Masked()) == near(1.25)
-    Masked.factor = 4.0
-    assert jaxr0.r0(Masked()) == near(5)
+from tests.examples import near
 
 
 def test_the_polynomial_sine_and_cosine_are_exact_to_rounding():

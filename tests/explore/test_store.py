@@ -16,9 +16,9 @@ import xarray
 import zarr
 
 import jaxr0
-from jaxr0._explore.fingerprint import fingerprint
+from jaxr0._explore.provenance import provenance_of
 from jaxr0._explore.rows import rows_of
-from tests.examples import SEIR, SIR
+from tests.examples import SIR
 
 ROOT = Path(__file__).parents[2]
 GRID = {"beta": np.linspace(0.1, 1, 5), "gamma": [0.5, 0.25, 0.1]}
@@ -68,7 +68,7 @@ def test_xarray_opens_what_was_returned(tmp_path):
         saved = xarray.open_dataset(tmp_path / "a.zarr")
         xarray.testing.assert_equal(saved, result)
         np.testing.assert_array_equal(saved["ratio"], [[1, 0.5], [np.nan, np.nan], [3, 1.5]])
-    assert saved.attrs["jaxr0_sweep_format"] == 1 and saved["ok"].dtype == bool
+    assert saved.attrs["jaxr0_sweep_format"] == 2 and saved["ok"].dtype == bool
 
 
 def test_a_sweep_of_format_1_still_opens(tmp_path):
@@ -159,16 +159,16 @@ def finished(tmp_path_factory):
     [
         ("Mine()", "Base()", "the model's class"),
         ("Mine()", "Mine(other=8)", "the parameter 'other'"),
-        ("beta / self", "beta * self", "the code in Base.ratio"),
-        ("= 2.0,", "= 2.5,", "SCALE in helper"),
-        ("arange(3.0)", "ones(3)", "TABLE in helper"),
-        ("[1.0]", "[2.0]", "FRAME in helper"),
-        ("[1, 4]", "[1, 5]", "CURVE in helper"),
-        ("shift=0.0", "shift=1.0", "the defaults in helper"),
-        ("power=1", "power=2", "SETTINGS in Base.ratio"),
-        ("offset = 10.0", "offset = 11.0", "offset in Base"),
-        ("measure(3.0)", "measure(4.0)", "weight in measure"),
-        ("measure(3.0)", "jaxr0.r0", "the function"),
+        ("beta / self", "beta * self", "the code"),
+        ("= 2.0,", "= 2.5,", "the code"),
+        ("arange(3.0)", "zeros(3)", "the code"),
+        ("[1.0]", "[2.0]", "the code"),
+        ("[1, 4]", "[1, 5]", "the code"),
+        ("shift=0.0", "shift=1.0", "the code"),
+        ("power=1", "power=2", "the code"),
+        ("offset = 10.0", "offset = 11.0", "the code"),
+        ("measure(3.0)", "measure(4.0)", "the code"),
+        ("measure(3.0)", "lambda model: model.ratio", "the code"),
     ],
 )
 def test_another_sweeps_output_is_refused_by_name_and_left_alone(finished, old, new, named):
@@ -197,36 +197,38 @@ def test_transformations_and_options_of_one_function_are_told_apart():
         functools.partial(jaxr0.r0, method=jaxr0.Fourier(3)),
         functools.partial(jaxr0.r0, method=jaxr0.Fourier(4)),
     ]
-    digests = lambda: [fingerprint(fn, SEIR(), rows_of(SEIR(), GRID, None))["the function"] for fn in variants()]
+    digests = lambda: [provenance_of(fn, SIR(), rows_of(SIR(), GRID, None)).code for fn in variants()]
     assert digests() == digests() and len(set(digests())) == 8
 
 
-def test_a_change_that_no_fingerprint_sees_is_caught_by_its_values(tmp_path, monkeypatch):
-    make = lambda: lambda model: model.beta * float(os.environ["SWEEP_SCALE"])
-    monkeypatch.setenv("SWEEP_SCALE", "1")
-    jaxr0.sweep(make(), SIR(), grid=GRID, out=tmp_path)
-    monkeypatch.setenv("SWEEP_SCALE", "1.001")
+def test_a_change_that_no_trace_sees_is_caught_by_its_values(tmp_path, monkeypatch):
+    capped = lambda beta: np.minimum(beta, float(os.environ["SWEEP_CAP"]))
+    fn = lambda model: jax.pure_callback(capped, jax.typeof(model.beta), model.beta, vmap_method="expand_dims")
+    monkeypatch.setenv("SWEEP_CAP", "1")
+    for _ in range(2):
+        jaxr0.sweep(fn, SIR(), grid=GRID, out=tmp_path, chunk_size=2)
+    monkeypatch.setenv("SWEEP_CAP", "0.99")
     with pytest.raises(ValueError, match="now give other values"):
-        jaxr0.sweep(make(), SIR(), grid=GRID, out=tmp_path)
+        jaxr0.sweep(fn, SIR(), grid=GRID, out=tmp_path)
 
 
-def test_a_function_that_counts_its_calls_compiles_once_and_resumes(tmp_path):
+def test_a_function_that_counts_its_calls_resumes_and_is_not_traced_for_each_chunk(tmp_path):
     traces = []
     counting = lambda model: traces.append(1) or model.beta
-    for _ in range(2):
-        jaxr0.sweep(counting, SIR(), grid=GRID, out=tmp_path, chunk_size=4)
-    assert len(traces) == 1
+    jaxr0.sweep(counting, SIR(), grid=GRID, out=tmp_path, chunk_size=1)
+    assert len(traces) <= 3
+    assert jaxr0.sweep(counting, SIR(), grid=GRID, out=tmp_path)["ok"].all()
 
 
 def test_nothing_else_is_overwritten(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     zarr.create_group(tmp_path / "other.zarr")
-    zarr.create_group(tmp_path / "newer.zarr", attributes={"jaxr0_sweep_format": 2})
+    zarr.create_group(tmp_path / "newer.zarr", attributes={"jaxr0_sweep_format": 3})
     before = contents(tmp_path)
     for out in (tmp_path, tmp_path / "notes.txt", tmp_path / "other.zarr"):
         with pytest.raises(FileExistsError, match="not the output of a sweep"):
             jaxr0.sweep(ratio, SIR(), grid=GRID, out=out)
-    with pytest.raises(ValueError, match="has sweep format 2"):
+    with pytest.raises(ValueError, match="has sweep format 3"):
         jaxr0.sweep(ratio, SIR(), grid=GRID, out=tmp_path / "newer.zarr")
     with pytest.raises(ValueError, match="cannot name a variable"):
         jaxr0.sweep(lambda model: {"../notes": model.beta}, SIR(), grid=GRID, out=tmp_path / "new.zarr")

@@ -1,0 +1,149 @@
+"""What a call computes, told from the trace of the user's functions in its arguments.
+
+A trace holds every number that the code has read, wherever it came from, and is the same for equal code.
+
+An argument that holds user's functions has a method `_probe()`. It calls each of them as the verbs
+would, and returns their results with anything else that the verbs read from the user's class.
+Other code of the user's, such as a solver, is covered by tracing the whole verb, which is slower.
+"""
+
+import dataclasses
+import secrets
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.core
+import numpy as np
+from jax.extend.core import Primitive
+
+from .digest import Digest, checksum
+
+# JAX remembers the trace of a jitted function, or of a loop's body, for each value of this.
+trace_cache = jax.make_user_context(None)
+
+_unknown = Primitive("jaxr0_unknown")
+_unknown.def_abstract_eval(lambda *, shape, dtype: jax.core.ShapedArray(shape, dtype))
+
+
+class Arguments(NamedTuple):
+    """A pytree without its numbers."""
+
+    structure: Any
+    others: tuple  # the leaves that are not traced, with None for those that are
+    shapes: tuple
+
+    @classmethod
+    def split(cls, tree: Any) -> tuple["Arguments", list]:
+        leaves, structure = jax.tree.flatten(tree)
+        leaves = [np.float64(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
+        traced = [isinstance(leaf, jax.Array | np.ndarray | np.number) for leaf in leaves]
+        arrays = [leaf for leaf, flag in zip(leaves, traced, strict=True) if flag]
+        others = tuple(None if flag else leaf for leaf, flag in zip(leaves, traced, strict=True))
+        shapes = tuple((array.shape, array.dtype, getattr(array, "weak_type", False)) for array in arrays)
+        return cls(structure, others, shapes), arrays
+
+    def joined(self, arrays: Sequence) -> Any:
+        remaining = iter(arrays)
+        return self.structure.unflatten([next(remaining) if other is None else other for other in self.others])
+
+    def abstract(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in self.shapes]
+
+
+class Identity(NamedTuple):
+    """The fields are those of `Digest`. With nothing `opaque`, `text` identifies the call in any process.
+
+    That holds for one version of jaxr0 and of JAX.
+    """
+
+    text: str
+    opaque: tuple[Hashable, ...] = ()
+    tracers: tuple = ()
+    buffers: tuple = ()
+
+    def is_intact(self) -> bool:
+        """A trace holds NumPy's arrays and not copies, so it is spoilt if one is changed in place."""
+        return all(checksum(array) == before for array, before in self.buffers)
+
+
+def unknown(shape: tuple[int, ...] = (), dtype: Any = float) -> jax.Array:
+    """An argument for a function in a probe: a variable of its own in the trace, which is never run."""
+    return _unknown.bind(shape=tuple(shape), dtype=jax.dtypes.canonicalize_dtype(dtype))
+
+
+def _has_probe(node: Any) -> bool:
+    return hasattr(type(node), "_probe")
+
+
+def _outline(structure: Any, others: Iterator, probed: bool = False) -> Iterator[Any]:
+    """What shapes a computation on a pytree. Inside a probed node, code counts by its trace and so is left out."""
+    node = structure.node_data()
+    if node is None:
+        yield _if_data(next(others)) if probed else next(others)
+        return
+    kind, static = node
+    probed = probed or hasattr(kind, "_probe")
+    if not probed:
+        yield kind, None if dataclasses.is_dataclass(kind) else static
+    else:
+        yield kind.__name__, [base.__name__ for base in kind.__mro__[1:] if base.__module__.startswith("jaxr0.")]
+    if dataclasses.is_dataclass(kind):
+        empty = structure.unflatten([None] * structure.num_leaves)
+        for field in dataclasses.fields(kind):
+            value = getattr(empty, field.name, None) if field.metadata.get("static") else None
+            is_ours = kind.__module__.startswith("jaxr0.") and not callable(value)
+            yield field.name, field.metadata.get("domain"), value if is_ours or not probed else _if_data(value)
+    elif probed:
+        yield _if_data(static), getattr(kind, "_fields", None)
+    yield len(structure.children())
+    for child in structure.children():
+        yield from _outline(child, others, probed)
+
+
+def _if_data(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return [_if_data(item) for item in value]
+    return value if isinstance(value, str | int | float | slice) else None
+
+
+def _add_trace(digest: Digest, fn: Callable[[Any], Any], arguments: Arguments) -> list:
+    """Returns the outline of the result, whose arrays are in the trace."""
+    outline = []
+
+    def flat(arrays: list) -> list:
+        result, numbers = Arguments.split(fn(arguments.joined(arrays)))
+        outline.extend(_outline(result.structure, iter(result.others)))
+        return numbers
+
+    digest.add_jaxpr(jax.make_jaxpr(flat)(arguments.abstract()))
+    return outline
+
+
+def _probe_all(tree: Any) -> list:
+    return [node._probe() for node in jax.tree.leaves(tree, is_leaf=_has_probe) if _has_probe(node)]
+
+
+def _digest(arguments: Arguments, options: Any, whole: Callable[[Any], Any]) -> Digest:
+    digest = Digest(str(jax.dtypes.canonicalize_dtype(float)))
+    results = _add_trace(digest, _probe_all, arguments)
+    rest = Digest(results, list(_outline(arguments.structure, iter(arguments.others))), options)
+    digest.add(rest.text)
+    digest.buffers += rest.buffers
+    if rest.opaque or rest.tracers:
+        digest.with_rules = False
+        digest.add(Digest(_add_trace(digest, whole, arguments)).text)
+    return digest
+
+
+def identify(arguments: Arguments, options: Any, whole: Callable[[Any], Any]) -> Identity:
+    """Of the call `whole(arguments)`, whose own code is ours and whose `options` are fixed."""
+    with trace_cache(None):
+        digest = _digest(arguments, options, whole)
+    if digest.reuses_traces:
+        with trace_cache(secrets.token_hex(8)):
+            fresh = _digest(arguments, options, whole)
+        if fresh.text != digest.text:  # a jitted helper has missed an edit, and JAX cannot forget it alone
+            jax.clear_caches()
+            digest = fresh
+    return Identity(digest.text, tuple(digest.opaque), tuple(digest.tracers), tuple(digest.buffers))
