@@ -51,8 +51,13 @@ def _source(traced: Any) -> str:
     return getattr(getattr(traced, "jaxpr", traced).debug_info, "func_src_info", None) or ""
 
 
+def _name(value: Any) -> tuple[str, str]:
+    return getattr(value, "__module__", None) or "", getattr(value, "__qualname__", "")
+
+
 def _is_importable(value: Any) -> bool:
-    module, name = getattr(value, "__module__", None), getattr(value, "__qualname__", "")
+    """Installed code, which counts by its name."""
+    module, name = _name(value)
     found = functools.reduce(lambda owner, part: getattr(owner, part, None), name.split("."), sys.modules.get(module))
     return (found is value or value is type(None)) and not is_users(module)
 
@@ -98,7 +103,9 @@ class Digest:
                 self._add_object(value)
 
     def _add_object(self, value: Any) -> None:
-        if isinstance(value, np.dtype | enum.Enum):
+        if isinstance(value, jax.tree_util.PyTreeDef):
+            self.add(value.node_data(), value.children())
+        elif isinstance(value, np.dtype | enum.Enum):
             self._words.append(str(value))
         elif isinstance(value, Jaxpr | ClosedJaxpr):
             self._add_inner(value)
@@ -116,10 +123,8 @@ class Digest:
             self.add(list(value.items()))
         elif isinstance(value, set | frozenset):
             self.add(sorted(value, key=lambda item: Digest(item).text))
-        elif isinstance(value, jax.tree_util.PyTreeDef):
-            self.add(value.node_data(), value.children())
         elif _is_importable(value):
-            self.add(value.__module__.partition(".")[0], value.__qualname__)
+            self.add(*_name(value))
         elif _Same(value) not in self._open:
             self._open.append(_Same(value))
             self._add_parts(value)

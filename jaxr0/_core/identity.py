@@ -90,7 +90,10 @@ def _outline(structure: Any, others: Iterator, probed: bool = False) -> Iterator
         yield kind.__name__, [base.__name__ for base in kind.__mro__[1:] if base.__module__.startswith("jaxr0.")]
     if dataclasses.is_dataclass(kind):
         empty = structure.unflatten([None] * structure.num_leaves)
-        for field in dataclasses.fields(kind):
+        fields = {field.name: field for field in dataclasses.fields(kind)}
+        # Equinox carries a few attributes that are not fields.
+        yield [(name, _if_data(value)) for name, value in getattr(empty, "__dict__", {}).items() if name not in fields]
+        for field in fields.values():
             value = getattr(empty, field.name, None) if field.metadata.get("static") else None
             is_ours = kind.__module__.startswith("jaxr0.") and not callable(value)
             yield field.name, field.metadata.get("domain"), value if is_ours or not probed else _if_data(value)

@@ -11,5 +11,6 @@ def is_users(module_name: str | None) -> bool:
     package = (module_name or "").partition(".")[0]
     if package == "jaxr0" or package in sys.stdlib_module_names:
         return False
-    path = getattr(sys.modules.get(module_name or ""), "__file__", None) or ""
-    return package == "__main__" or not path.startswith(_INSTALLED)
+    # A part of a compiled extension has no file of its own, and nor has a namespace package.
+    paths = [getattr(sys.modules.get(name), "__file__", None) or "" for name in (module_name or "", package)]
+    return package == "__main__" or not any(path.startswith(_INSTALLED) for path in paths)

@@ -42,7 +42,7 @@ class Evaluator:
 
     def _evaluate(self, device: Any, columns: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.ndarray]:
         with jax.enable_x64(self.in_64_bits):  # a thread or a worker does not inherit it
-            arguments = (*self._work[device], _placed(columns, device)) if self._work else (*self._alone, columns)
+            arguments: Any = (*self._work[device], _placed(columns, device)) if self._work else (*self._alone, columns)
             variables, status = self._context.copy().run(kernel.evaluate_chunk, *arguments)
             return {name: np.asarray(values) for name, values in variables.items()}, np.asarray(status)
 

@@ -8,6 +8,7 @@ import io
 import sys
 import threading
 import types
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -73,6 +74,8 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
         if isinstance(obj, functools.cached_property):  # it holds a lock
             return functools.cached_property, (obj.func,), {"attrname": obj.attrname}
+        if isinstance(obj, weakref.WeakKeyDictionary):  # as in a function under singledispatch
+            return weakref.WeakKeyDictionary, (dict(obj),)
         if isinstance(obj, type | types.FunctionType | types.ModuleType | _CACHED):
             home = obj.__name__ if isinstance(obj, types.ModuleType) else obj.__module__
             if home and is_users(home):

@@ -262,7 +262,7 @@ def with_numbers_shown(module: eqx.Module) -> str:
 if TYPE_CHECKING:  # so that editors still show each class's own arguments
     from equinox._module._module import _ModuleMeta
 else:
-    # It keeps the name of Equinox's metaclass, which is part of the fingerprint of a stored sweep.
+
     class _ModuleMeta(type(eqx.Module)):
         """Makes each module remember which of its fields its constructor derived from others."""
 

@@ -19,6 +19,7 @@ import jaxr0
 from jaxr0._explore.provenance import provenance_of
 from jaxr0._explore.rows import rows_of
 from tests.examples import SIR
+from tests.explore import stored
 
 ROOT = Path(__file__).parents[2]
 GRID = {"beta": np.linspace(0.1, 1, 5), "gamma": [0.5, 0.25, 0.1]}
@@ -69,6 +70,8 @@ def test_xarray_opens_what_was_returned(tmp_path):
         xarray.testing.assert_equal(saved, result)
         np.testing.assert_array_equal(saved["ratio"], [[1, 0.5], [np.nan, np.nan], [3, 1.5]])
     assert saved.attrs["jaxr0_sweep_format"] == 2 and saved["ok"].dtype == bool
+    reopened = xarray.open_zarr(tmp_path / "a.zarr")
+    assert reopened.where(reopened["ok"]).compute()["reason"].count() == 4 and reopened.max()["ratio"] == 3
 
 
 def test_a_sweep_of_format_1_still_opens(tmp_path):
@@ -81,6 +84,51 @@ def test_a_sweep_of_format_1_still_opens(tmp_path):
     with pytest.warns(UserWarning, match="2 of 4 rows failed"):
         again = jaxr0.sweep(fn, jaxr0.Gamma(1, 1), grid=grid, out=tmp_path / "old.zarr")
     xarray.testing.assert_equal(again, saved.load())
+
+
+@pytest.fixture(params=[1, 2])
+def half_finished(request, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxr0._explore.provenance._tracer", lambda: "a later version")
+    shutil.unpack_archive(Path(__file__).with_name(f"half_finished_format_{request.param}.zip"), tmp_path)
+    return tmp_path
+
+
+def test_a_half_finished_sweep_of_another_version_resumes(half_finished):
+    before = xarray.open_zarr(half_finished).load()
+    result = jaxr0.sweep(jaxr0.r0, stored.Vector(), grid=stored.GRID, out=half_finished)
+    expected = np.outer(np.minimum(stored.GRID["temperature"], 35) / 40, stored.GRID["days"])
+    np.testing.assert_allclose(result["r0"], expected, rtol=1e-6)
+    assert before["ok"].sum() == 20 and (result["r0"] == before["r0"]).sum() == 20
+    xarray.testing.assert_equal(xarray.open_zarr(half_finished).load(), result)
+
+
+def test_a_sweep_of_another_version_is_still_told_from_others(half_finished, monkeypatch):
+    before, resume = contents(half_finished), functools.partial(jaxr0.sweep, jaxr0.r0, out=half_finished)
+    with pytest.raises(ValueError, match="differs in the parameter 'hosts'"):
+        resume(stored.Vector(hosts=2e3), grid=stored.GRID)
+    with pytest.raises(ValueError, match="differs in the grid"):
+        resume(stored.Vector(), grid=stored.GRID | {"days": [4.0, 6.0]})
+    monkeypatch.setattr(stored, "CAP", 27.0)  # of the saved rows, only the last two change
+    with pytest.raises(ValueError, match="now give other values"):
+        resume(stored.Vector(), grid=stored.GRID)
+    assert contents(half_finished) == before
+
+
+def test_there_is_a_warning_if_only_some_rows_speak_for_the_code(half_finished, monkeypatch):
+    module = sys.modules["jaxr0._explore.sweep"]
+    monkeypatch.setattr(module, "_CHUNKS_COMPARED", 2)
+    monkeypatch.setattr(module, "_ROWS_COMPARED", 1)
+    with pytest.warns(UserWarning, match="2 of its 5 saved chunks"):
+        assert jaxr0.sweep(jaxr0.r0, stored.Vector(), grid=stored.GRID, out=half_finished)["ok"].all()
+
+
+def test_an_edit_under_a_decorator_is_refused_and_the_trace_is_the_same_in_another_process(tmp_path, monkeypatch):
+    code = "import sys; from tests.explore.stored import *; jaxr0.sweep(jaxr0.r0, Vector(), grid=GRID, out=sys.argv[1])"
+    subprocess.run([sys.executable, "-c", code, tmp_path], cwd=ROOT, check=True)
+    assert jaxr0.sweep(jaxr0.r0, stored.Vector(), grid=stored.GRID, out=tmp_path)["ok"].all()
+    monkeypatch.setattr(stored, "CAP", 39.0)
+    with pytest.raises(ValueError, match="differs in the code"):
+        jaxr0.sweep(jaxr0.r0, stored.Vector(), grid=stored.GRID, out=tmp_path)
 
 
 def interrupted_at(write, monkeypatch):
