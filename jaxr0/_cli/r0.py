@@ -9,7 +9,7 @@ import jaxr0
 
 from .._model.layout import layout_of
 from .._plots.seasons import period_of
-from .._threshold.linearised import counted_flows
+from .._threshold.preparation import counted_flows
 from . import loading, values
 from .messages import attempt, mention_wait
 from .output import Output, aligned

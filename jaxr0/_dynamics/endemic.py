@@ -141,7 +141,7 @@ def _rate_checks(balance: _Balance, y: Array, when: str) -> list[Check]:
         rate = rates[link.name]
         subject, below = f"Flow {link.name!r} of {layout.owner}", rate < -(epsilon() ** 0.6) * jnp.max(jnp.abs(rate))
         message = f"{subject} has a negative rate, $0, {when}. Check the parameters that it uses."
-        checks.append(Check(below, Status.NEGATIVE_RATE, message, first_where(below, rate)))
+        checks.append(Check(below & (not link.is_net), Status.NEGATIVE_RATE, message, first_where(below, rate)))
         message = f"{subject} is not finite {when}. Look for a division by zero."
         checks.append(Check(~jnp.isfinite(rate), Status.NOT_FINITE, message))
     return checks

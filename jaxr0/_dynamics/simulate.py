@@ -119,7 +119,7 @@ class _Epidemic(Field):
         for link in layout.ordinary:
             rate, flow = rates[link.name], f"Flow {link.name!r} of {layout.owner}"
             noise = epsilon() ** 0.55 * self._smaller_end(link, state) + 1e3 * self.floor
-            below = rate * self.span < -noise
+            below = (rate * self.span < -noise) & (not link.is_net)
             message = f"{flow} has a negative rate, $0, at t = $1. Check the parameters and forcing that it uses."
             negative.append(Check(below, Status.NEGATIVE_RATE, message, first_where(below, rate), t))
             message = f"{flow} is not finite at t = $0. Look for a division by zero, or unbounded growth."

@@ -14,7 +14,7 @@ from .._core.runtime import as_float, smallest
 from .._core.structure import facts_in_time, merged
 from .conveyor import Conveyor, contents_size
 from .filters import ORDER, Filter, filter_for, range_checks
-from .flows import Delay, Migration
+from .flows import Delay
 from .layout import Layout, Link, arrivals, read_flows
 from .model import Model
 from .parameters import parameter_checks
@@ -102,16 +102,17 @@ def memories_of(model: Model, layout: Layout, slots: int | None, detail: ArrayLi
     }
 
 
-def moves(flow: Migration, sizes: Array) -> Array:
+def moves(per_capita: Array, sizes: Array) -> Array:
     """The matrix of movements, indexed [to, from]."""
-    rates = jnp.where(jnp.eye(len(sizes), dtype=bool), 0, as_float(flow.rates))
+    rates = jnp.where(jnp.eye(len(sizes), dtype=bool), 0, per_capita)
     return jnp.einsum("ij,j...->ij...", rates, sizes)
 
 
-def add_hidden_rates(
-    layout: Layout, memories: Memories, state: State, flows_at: Callable[[State], Mapping], rates: dict[str, Array]
-) -> None:
-    """Complete `rates`, which so far holds the ordinary flows."""
+def hidden_rates(
+    layout: Layout, memories: Memories, state: State, written_at: Callable[[State], State], ordinary: dict[str, Array]
+) -> dict[str, Array]:
+    """The rates of the delays and of their workings, given those of the ordinary flows."""
+    rates = {}
     for delay in layout.delays:
         source, count = str(delay.source), state[str(delay.source)]
         rates[delay.name], ageing = memories[source].advance(count, state[ages(source)], state.get(clock(source)))
@@ -119,8 +120,8 @@ def add_hidden_rates(
         if rivals:
             # Rival flows take all ages alike. Their per-capita rate must exist when nobody is there, too.
             some = jnp.where(jnp.abs(count) > smallest() ** 0.25, count, smallest() ** 0.25)
-            flows = flows_at(state | {source: some})
-            ageing -= (sum(flows[link.name].rate for link in rivals) / some)[..., None] * state[ages(source)]
+            written = written_at(state | {source: some})
+            ageing -= (sum(written[link.name] for link in rivals) / some)[..., None] * state[ages(source)]
         rates[ages(source)] = ageing
         if clock(source) in layout.hidden:
             rates[clock(source)] = jnp.array([1, 0]) / memories[source].tick
@@ -129,10 +130,11 @@ def add_hidden_rates(
         if link.parent is not None:
             source = str(parents[link.parent].target)
             if link.is_migration:
-                rates[link.name] = moves(flows_at(state)[link.parent], state[ages(source)])
+                rates[link.name] = moves(written_at(state)[link.parent], state[ages(source)])
             else:
-                inflow = arrivals(parents[link.parent], rates[link.parent])
+                inflow = arrivals(parents[link.parent], (ordinary | rates)[link.parent])
                 rates[link.name] = inflow[..., None] * memories[source].admit(state.get(clock(source)))
+    return rates
 
 
 def just_entered(memories: Memories, layout: Layout, seeded: State) -> State:

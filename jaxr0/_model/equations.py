@@ -1,6 +1,8 @@
 """A model as pure functions of arrays: the one form that every verb works from."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +13,10 @@ from jax.typing import ArrayLike
 
 from .._core.checks import Check, Status, first_where
 from .._core.closure import Closed, Deferred
+from .._core.dependence import dependence_on
+from .._core.one_sided import from_positive_side, has_corners
 from .._core.runtime import as_float
+from .._core.structure import facts_in_time
 from . import delays
 from .layout import Layout, Link, arrivals, departures, layout_of, read_flows, read_state
 from .mistakes import explained, warn_of_per_capita_rates
@@ -50,7 +55,8 @@ def gross_traffic(links: tuple[Link, ...], rates: Mapping[str, Array], like: Sta
 
 class Equations(eqx.Module):
     layout: Layout = eqx.field(static=True)
-    flow_rates: Callable[[Array, State, delays.Memories], dict[str, Array]]
+    # What the user wrote: for each ordinary flow its rate, and for a migration its per-capita matrix.
+    written: Callable[[Array, State], dict[str, Array]]
     memories: Deferred
     # Only the compartments that the user listed: the others are known to be empty.
     seeded: Callable[[], State]
@@ -60,7 +66,27 @@ class Equations(eqx.Module):
 
     def rates(self, t: Array, state: State) -> dict[str, Array]:
         """By link. A migration's rate is the matrix of movements, indexed [to, from]."""
-        return self.flow_rates(t, state, self.memories())
+        written_at = lambda state: self.written(t, {name: state[name] for name in self.layout.visible})
+        written = written_at(state)
+        rates = {
+            link.name: delays.moves(written[link.name], state[str(link.source)])
+            if link.is_migration
+            else written[link.name]
+            for link in self.layout.ordinary
+        }
+        return rates | delays.hidden_rates(self.layout, self.memories(), state, written_at, rates)
+
+    @property
+    def has_corners(self) -> bool:
+        """Whether a rate compares, clips or rounds something that depends on the state."""
+        return has_corners(lambda state: self.written(as_float(0), state), self.layout.empty_state(visible=True))
+
+    def from_positive_side(self) -> "Equations":
+        """The same rates. Their derivatives by an empty compartment are those that hold as it begins to fill."""
+        if not self.has_corners:
+            return self
+        written = lambda t, state: from_positive_side(partial(self.written, t), state, self.layout.infected)
+        return dataclasses.replace(self, written=Closed(written, as_float(0), self.layout.empty_state(visible=True)))
 
     def initial_state(self) -> State:
         seeded = self.seeded()
@@ -80,6 +106,28 @@ def _shaped_state(layout: Layout, given: Any, method: str) -> State:
         if size.shape not in (layout.shape(name), ()):
             raise ValueError(f"{context} gives {name!r} the shape {size.shape}, not {layout.shape(name)}.")
     return {name: jnp.broadcast_to(size, layout.shape(name)) for name, size in state.items()}
+
+
+def _with_net_flows(layout: Layout, written: Callable[[Array, State], dict[str, Array]]) -> Layout:
+    """Mark the flows from outside that stand for births less deaths, as r N (1 - N / K) does."""
+    delayed = {delay.source for delay in layout.delays}
+    inflows = [link for link in layout.ordinary if link.source is None and link.target not in (None, *delayed)]
+    if not inflows:
+        return layout
+    empty = layout.empty_state(visible=True)
+    uses = dependence_on(partial(written, as_float(0)), empty)
+
+    def is_net(link: Link) -> bool:
+        if not (uses[link.name].signed and link.target in uses[link.name].reads):
+            return False
+        if link.target not in layout.infected:
+            return True
+        # Bites on the 1 - I who are susceptible are an infection, not the growth of I.
+        others = {name: jnp.ones_like(size) for name, size in empty.items() if name != link.target}
+        return facts_in_time(lambda t: written(t, others | {str(link.target): jnp.zeros(link.shape)}))[link.name].zero
+
+    links = tuple(link._replace(is_net=is_net(link)) if link in inflows else link for link in layout.links)
+    return layout._replace(links=links)
 
 
 def require_model(model: Any, verb: str, accepted: str = "a jaxr0.Model") -> None:
@@ -103,24 +151,23 @@ def equations_of(model: Model, *, simulating: bool = False, detail: ArrayLike = 
             slots = (64 if schedule.has_jumps or len(layout.delays) > 1 else 16) if simulating else None
             layout, stay_checks = delays.expand(model, layout, slots)
 
-        def rates(t: Array, state: State, memories: delays.Memories) -> dict[str, Array]:
-            flows_at = lambda state: read_flows(model, t, {name: state[name] for name in layout.visible})
-            flows, result = flows_at(state), {}
-            for link in layout.ordinary:
-                if link.is_migration:
-                    result[link.name] = delays.moves(flows[link.name], state[str(link.source)])
-                else:
-                    result[link.name] = jnp.broadcast_to(as_float(flows[link.name].rate), link.shape)
-            delays.add_hidden_rates(layout, memories, state, flows_at, result)
-            return result
+        def as_written(t: Array, state: State) -> dict[str, Array]:
+            flows = read_flows(model, t, {name: state[name] for name in layout.visible})
+            return {
+                link.name: as_float(flows[link.name].rates)
+                if link.is_migration
+                else jnp.broadcast_to(as_float(flows[link.name].rate), link.shape)
+                for link in layout.ordinary
+            }
 
         t, disease_free = as_float(0), None
         if getattr(model, "disease_free", None) is not None:
             disease_free = Closed(lambda t: _shaped_state(layout, model.disease_free(t), "disease_free"), t)
         memories = Deferred(Closed(lambda: delays.memories_of(model, layout, slots, detail)))
+        written = Closed(as_written, t, layout.empty_state(visible=True))
         equations = Equations(
-            layout,
-            Closed(rates, t, layout.empty_state(), memories()),
+            _with_net_flows(layout, written),
+            written,
             memories,
             Closed(lambda: _shaped_state(layout, model.initial_state(), "initial_state")),
             disease_free,

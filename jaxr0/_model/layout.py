@@ -32,6 +32,7 @@ class Link(NamedTuple):
     is_delay: bool = False
     is_hidden: bool = False  # part of a delay's workings; its rate may be negative
     parent: str | None = None  # the flow into a delayed compartment that this hidden one mirrors
+    is_net: bool = False  # births less deaths, from outside; its rate may be negative
 
 
 def arrivals(link: Link, rate: Array) -> Array:
@@ -69,8 +70,16 @@ class Layout(NamedTuple):
     def shapes_of(self, names: Iterable[str] | None = None) -> dict[str, Shape]:
         return {name: self.shape(name) for name in (self.compartments if names is None else names)}
 
-    def empty_state(self) -> dict[str, Array]:
-        return {name: jnp.zeros(shape) for name, shape in self.shapes_of().items()}
+    def empty_state(self, visible: bool = False) -> dict[str, Array]:
+        return {name: jnp.zeros(shape) for name, shape in self.shapes_of(self.visible if visible else None).items()}
+
+    def populations(self) -> list[tuple[str, ...]]:
+        """The sets of visible compartments between which individuals move: hosts, vectors, water."""
+        sets = [{name} for name in self.visible]
+        for link in self.links:
+            if joined := [names for names in sets if {link.source, link.target} & names]:
+                sets = [names for names in sets if names not in joined] + [set().union(*joined)]
+        return sorted(tuple(name for name in self.visible if name in names) for names in sets)
 
     def is_infection(self, link: Link) -> bool:
         return link.target in self.infected and link.source not in self.infected and not link.is_hidden

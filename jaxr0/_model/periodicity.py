@@ -27,6 +27,16 @@ def probe_times(schedule: Schedule) -> Array:
     return jnp.hstack([edges[0] + schedule.period * _SCATTERED, edges[:-1] + offset, edges[1:] - offset])
 
 
+def times_through_period(schedule: Schedule) -> Array:
+    """The probe times, and enough others to see a season of a few days."""
+    times = probe_times(schedule)
+    if schedule.period is None:
+        return times
+    return jnp.hstack(
+        [times, jax.lax.stop_gradient(schedule.origin() + schedule.period * (np.arange(64) + 0.382) / 64)]
+    )
+
+
 def _differs(rates: Callable[[Array], Mapping[str, Array]], times: Array, others: Array) -> dict[str, Array]:
     """For each rate that can vary: is it different at any row of `others` from `times`?"""
     timed = [name for name, facts in facts_in_time(rates).items() if facts.timed]

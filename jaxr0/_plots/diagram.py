@@ -9,7 +9,7 @@ import numpy as np
 from .._model.equations import require_model
 from .._model.layout import Layout, Link, layout_of, read_flows
 from .._model.model import Model
-from .._threshold.linearised import counted_flows
+from .._threshold.preparation import counted_flows
 from .style import BLUE, INK, VERMILION, plain
 
 if TYPE_CHECKING:

@@ -19,9 +19,10 @@ from .._model.linear_system import LinearSystem
 from .._model.model import Model
 from .floquet import without_seasons
 from .galerkin import over_period, truncated
-from .linearised import Linearised, prepare, require_linearisable
+from .linearised import Linearised
 from .method import Demand, Estimate, Method, Request
 from .perron import any_radius
+from .preparation import prepare, require_linearisable
 from .survey import survey
 
 VALUE_ONLY = Request(for_growth=False, with_eigenfunction=False, fast=True, sure=True)

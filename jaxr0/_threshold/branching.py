@@ -17,7 +17,8 @@ from .._model.model import Model
 from .averaged import never_clears, persistence
 from .backward import Generation, Lineages, Period
 from .fixed_point import Chances, lasting_chances
-from .linearised import FromFlows, Linearised, counted_flows, prepare
+from .linearised import FromFlows, Linearised
+from .preparation import counted_flows, prepare
 from .survey import survey
 from .switches import settled_from, switch_checks, times_across, times_from
 

@@ -17,7 +17,8 @@ from .._model.linear_system import LinearSystem
 from .._model.matrix_model import MatrixModel
 from .._model.model import Model
 from .discrete import discrete_monodromy
-from .linearised import Linearised, Prepared, prepare, require_linearisable
+from .linearised import Linearised
+from .preparation import Prepared, prepare, require_linearisable
 from .survey import survey
 
 _RTOL = 1e-9

@@ -19,8 +19,9 @@ from .._model.stays import Stay
 from .approximations import VALUE_ONLY
 from .floquet import Floquet
 from .harmonics import Harmonics, harmonics_of
-from .linearised import FromFlows, prepare
+from .linearised import FromFlows
 from .method import Demand, Estimate
+from .preparation import prepare
 from .spectral import spectral_r0
 from .survey import survey
 

@@ -23,7 +23,8 @@ from .._model.matrix_model import MatrixModel
 from .._model.model import Model
 from .branching import continuous_chances
 from .discrete_branching import discrete_chances
-from .linearised import FromFlows, counted_flows
+from .linearised import FromFlows
+from .preparation import counted_flows
 from .reproduction import DEFAULT_RTOL
 
 Branching = Model | LinearSystem | MatrixModel

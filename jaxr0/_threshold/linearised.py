@@ -3,31 +3,18 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from .._core.checks import Check, Status, any_failed
-from .._core.closure import Closed
-from .._core.names import require_known
-from .._core.runtime import as_float
-from .._core.structure import facts_in_time, merged
-from .._dynamics.disease_free import find_disease_free
 from .._model.delays import ages
-from .._model.equations import Equations, State, equations_of, gains, losses, require_model, totals
+from .._model.equations import Equations, State, gains, losses, totals
 from .._model.filters import OFFSET, ORDER
-from .._model.layout import Layout, Shape, as_names, pack, unpack
-from .._model.linear_system import LinearSystem
-from .._model.mistakes import explained
-from .._model.model import Model
-from .._model.parameters import parameter_checks
-from .._model.periodicity import check_time_dependence, probe_times
-from .._model.schedule import Schedule, schedule_of
+from .._model.layout import Shape, pack, unpack
+from .._model.schedule import Schedule
 
 _LARGEST_CHECKED_BY_ENTRY = 32
 
@@ -135,7 +122,9 @@ class FromFlows(Linearised):
     def nonnegative(self, t: Array) -> dict[str, Array]:
         layout, base = self.equations.layout, self.equations.rates(t, self.state(t))
         result = {
-            f"flow {link.name!r}": base[link.name] for link in layout.ordinary if not layout.touches_infected(link)
+            f"flow {link.name!r}": jnp.abs(base[link.name]) if link.is_net else base[link.name]
+            for link in layout.ordinary
+            if not layout.touches_infected(link)
         }
         for name, shape in (block for block in self.blocks if block[0] not in layout.hidden):
             size = math.prod(shape)
@@ -163,114 +152,3 @@ class FromMatrices(Linearised):
         new, rest = self.both(t)
         transfers = jnp.where(jnp.eye(self.size, dtype=bool), 0 * rest, -rest)
         return {"an entry of F": new, "a transfer (an off-diagonal entry of -V)": transfers}
-
-
-class Prepared(NamedTuple):
-    system: Linearised
-    checks: list[Check]
-    has_kinks: Array
-    sharp: bool  # the rates could hide a narrow peak
-
-
-def counted_flows(layout: Layout, chosen: Any) -> tuple[str, ...]:
-    if not layout.infected:
-        raise ValueError(f"{layout.owner} has no infected compartments: list them in `infected`.")
-    if chosen is None:
-        names = tuple(link.name for link in layout.links if layout.is_infection(link))
-    else:
-        names, links = as_names(chosen), {link.name: link for link in layout.links if not link.is_hidden}
-        for name in names:
-            require_known(name, links, "flow", "new_infections")
-            if links[name].target not in layout.infected:
-                raise ValueError(
-                    f"new_infections lists {name!r}, which does not lead into an infected compartment "
-                    f"({', '.join(layout.infected)})."
-                )
-    if not names:
-        raise ValueError(
-            f"No flow of {layout.owner} counts as a new infection. One must lead into an infected "
-            "compartment from an uninfected one or from the outside, or be named in new_infections."
-        )
-    return names
-
-
-def _import_checks(system: FromFlows) -> list[Check]:
-    layout = system.equations.layout
-    base = lambda t: system.equations.rates(t, system.state(t))
-    facts = facts_in_time(base)
-    suspects = [link for link in layout.ordinary if layout.touches_infected(link) and not facts[link.name].zero]
-    if not suspects:
-        return []
-    times = probe_times(system.schedule)
-    if system.schedule.period is not None:
-        times = jnp.hstack([times, times[0] + system.schedule.period * jnp.arange(64) / 64])
-    rates = jax.vmap(base)(times)
-    return [
-        Check(
-            jnp.abs(rates[link.name]) > 0,
-            Status.NO_DISEASE_FREE_STATE,
-            f"Flow {link.name!r} of {layout.owner} is not zero when nobody is infected, so there is no "
-            "disease-free state and no R0. "
-            + (
-                f'If its rate is per capita, multiply it by y["{link.source}"].'
-                if link.source in layout.infected
-                else "Set imported cases to zero for this calculation."
-            ),
-        )
-        for link in suspects
-    ]
-
-
-def _prepare_model(model: Model, new_infections: Any, rtol: Array, detail: ArrayLike) -> Prepared:
-    equations, checks = equations_of(model, detail=detail)
-    layout, schedule = equations.layout, equations.schedule
-    counted = counted_flows(layout, model.new_infections if new_infections is None else new_infections)
-
-    def named_rates(t: Array) -> dict[str, Array]:
-        named = {f"flow {name!r}": rate for name, rate in equations.rates_with_everyone(t).items()}
-        if equations.disease_free is not None:
-            named["disease_free(t)"] = pack(equations.disease_free(t).values())
-        return named
-
-    timing = check_time_dependence(named_rates, schedule, any_failed(checks), layout.owner)
-    checks += timing.checks
-    disease_free, settling = find_disease_free(equations, any_failed(checks), rtol)
-    blocks = tuple(layout.shapes_of(layout.infected).items())
-    system = FromFlows(schedule, layout.owner, blocks, equations, disease_free, counted)
-    # Imports keep a computed state from settling, but a wrong given state looks like imports.
-    imports = _import_checks(system)
-    checks += imports + settling if equations.disease_free is None else settling + imports
-    return Prepared(system, checks, timing.has_kinks, merged(facts_in_time(named_rates)).sharp)
-
-
-def _prepare_matrices(given: LinearSystem) -> Prepared:
-    def both(t: Array) -> tuple[Array, Array]:
-        new, rest = (jnp.atleast_2d(as_float(function(t))) for function in (given.F, given.V))
-        if new.shape != rest.shape or new.shape != (len(new), len(new)):
-            raise ValueError(f"F and V must be square and of one size; got shapes {new.shape} and {rest.shape}.")
-        return new, rest
-
-    owner, schedule = "the LinearSystem", schedule_of(given)
-    with explained("The LinearSystem's F or V"):
-        closed = Closed(both, as_float(0))
-    checks = schedule.checks(owner) + parameter_checks(given)
-    named = lambda t: dict(zip("FV", closed(t), strict=True))
-    timing = check_time_dependence(named, schedule, any_failed(checks), owner)
-    size = len(jax.eval_shape(named, as_float(0))["F"])
-    system = FromMatrices(schedule, owner, (("x", (size,)),), closed)
-    return Prepared(system, checks + timing.checks, timing.has_kinks, merged(facts_in_time(named)).sharp)
-
-
-def require_linearisable(model: Any, new_infections: Any, verb: str) -> tuple[str, ...] | None:
-    """Check the arguments that every threshold verb shares; returns `new_infections`, hashable."""
-    if not isinstance(model, LinearSystem):
-        require_model(model, verb, "a jaxr0.Model or a LinearSystem")
-    elif new_infections is not None:
-        raise ValueError("new_infections does not apply to a LinearSystem: its F says what is counted.")
-    return None if new_infections is None else as_names(new_infections)
-
-
-def prepare(model: Model | LinearSystem, new_infections: Any, rtol: Array, detail: ArrayLike = 1.0) -> Prepared:
-    if isinstance(model, LinearSystem):
-        return _prepare_matrices(model)
-    return _prepare_model(model, new_infections, rtol, detail)

@@ -17,9 +17,10 @@ from .._model.linear_system import LinearSystem
 from .._model.model import Model
 from .approximations import averaged, require_whole
 from .galerkin import truncated
-from .linearised import Linearised, prepare, require_linearisable
+from .linearised import Linearised
 from .method import Demand, Estimate, Method, Request
 from .perron import perron
+from .preparation import prepare, require_linearisable
 from .survey import survey
 
 _WINDOW = 10  # terms over which growth is judged

@@ -22,8 +22,9 @@ from .approximations import VALUE_ONLY
 from .delayed import DETAILS, compared, transforms_first
 from .discrete import discrete_threshold
 from .floquet import Floquet
-from .linearised import FromFlows, prepare, require_linearisable
+from .linearised import FromFlows
 from .method import Demand, Estimate, Method, Request
+from .preparation import prepare, require_linearisable
 from .renewal import renewal_threshold
 from .survey import survey
 from .tables import solution_shown, solution_table

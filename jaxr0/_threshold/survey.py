@@ -10,8 +10,8 @@ from .._core.checks import Check, Status
 from .._core.closure import Closed
 from .._core.runtime import as_float, epsilon
 from .._core.structure import Facts, facts_in_time, with_fast_trigonometry
-from .linearised import Prepared
 from .mesh import Mesh
+from .preparation import Prepared
 
 _COARSER = 8
 
@@ -81,6 +81,9 @@ def survey(prepared: Prepared) -> Survey:
         )
         invalid.append(Check(~jnp.isfinite(least[name] + sizes[name]), Status.NOT_FINITE, message))
         below = least[name] < -(epsilon() ** 0.6) * jnp.abs(sizes[name])
-        message = f"{subject} has a negative rate, down to $0. Check the parameters and forcing that it uses."
+        message = (
+            f"{subject} has a negative rate, down to $0. Check the parameters and forcing that it uses. "
+            "If it stands for births less deaths, write it as two flows."
+        )
         negative.append(Check(below, Status.NEGATIVE_RATE, message, jnp.min(least[name])))
     return Survey(negative + invalid, jnp.where(prepared.has_kinks, jnp.inf, blur))

@@ -1,0 +1,109 @@
+"""From a model to its linearisation, with the checks that R0 is defined for it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._core.checks import Check, any_failed
+from .._core.closure import Closed
+from .._core.names import require_known
+from .._core.runtime import as_float
+from .._core.structure import facts_in_time, merged
+from .._dynamics.disease_free import find_disease_free
+from .._model.equations import equations_of, require_model
+from .._model.layout import Layout, as_names, pack
+from .._model.linear_system import LinearSystem
+from .._model.mistakes import explained
+from .._model.model import Model
+from .._model.parameters import parameter_checks
+from .._model.periodicity import check_time_dependence
+from .._model.schedule import schedule_of
+from .assumptions import assumption_checks
+from .linearised import FromFlows, FromMatrices, Linearised
+
+
+class Prepared(NamedTuple):
+    system: Linearised
+    checks: list[Check]
+    has_kinks: Array
+    sharp: bool  # the rates could hide a narrow peak
+
+
+def counted_flows(layout: Layout, chosen: Any) -> tuple[str, ...]:
+    if not layout.infected:
+        raise ValueError(f"{layout.owner} has no infected compartments: list them in `infected`.")
+    if chosen is None:
+        names = tuple(link.name for link in layout.links if layout.is_infection(link))
+    else:
+        names, links = as_names(chosen), {link.name: link for link in layout.links if not link.is_hidden}
+        for name in names:
+            require_known(name, links, "flow", "new_infections")
+            if links[name].target not in layout.infected:
+                raise ValueError(
+                    f"new_infections lists {name!r}, which does not lead into an infected compartment "
+                    f"({', '.join(layout.infected)})."
+                )
+    if not names:
+        raise ValueError(
+            f"No flow of {layout.owner} counts as a new infection. One must lead into an infected "
+            "compartment from an uninfected one or from the outside, or be named in new_infections."
+        )
+    return names
+
+
+def _prepare_model(model: Model, new_infections: Any, rtol: Array, detail: ArrayLike) -> Prepared:
+    equations, checks = equations_of(model, detail=detail)
+    layout, schedule = equations.layout, equations.schedule
+    counted = counted_flows(layout, model.new_infections if new_infections is None else new_infections)
+
+    def named_rates(t: Array) -> dict[str, Array]:
+        named = {f"flow {name!r}": rate for name, rate in equations.rates_with_everyone(t).items()}
+        if equations.disease_free is not None:
+            named["disease_free(t)"] = pack(equations.disease_free(t).values())
+        return named
+
+    timing = check_time_dependence(named_rates, schedule, any_failed(checks), layout.owner)
+    checks += timing.checks
+    disease_free, settling = find_disease_free(equations, any_failed(checks), rtol)
+    blocks = tuple(layout.shapes_of(layout.infected).items())
+    system = FromFlows(schedule, layout.owner, blocks, equations.from_positive_side(), disease_free, counted)
+    # Imports keep a computed state from settling, but a wrong given state looks like imports.
+    assumed = assumption_checks(system)
+    checks += assumed + settling if equations.disease_free is None else settling + assumed
+    return Prepared(system, checks, timing.has_kinks, merged(facts_in_time(named_rates)).sharp)
+
+
+def _prepare_matrices(given: LinearSystem) -> Prepared:
+    def both(t: Array) -> tuple[Array, Array]:
+        new, rest = (jnp.atleast_2d(as_float(function(t))) for function in (given.F, given.V))
+        if new.shape != rest.shape or new.shape != (len(new), len(new)):
+            raise ValueError(f"F and V must be square and of one size; got shapes {new.shape} and {rest.shape}.")
+        return new, rest
+
+    owner, schedule = "the LinearSystem", schedule_of(given)
+    with explained("The LinearSystem's F or V"):
+        closed = Closed(both, as_float(0))
+    checks = schedule.checks(owner) + parameter_checks(given)
+    named = lambda t: dict(zip("FV", closed(t), strict=True))
+    timing = check_time_dependence(named, schedule, any_failed(checks), owner)
+    size = len(jax.eval_shape(named, as_float(0))["F"])
+    system = FromMatrices(schedule, owner, (("x", (size,)),), closed)
+    return Prepared(system, checks + timing.checks, timing.has_kinks, merged(facts_in_time(named)).sharp)
+
+
+def require_linearisable(model: Any, new_infections: Any, verb: str) -> tuple[str, ...] | None:
+    """Check the arguments that every threshold verb shares; returns `new_infections`, hashable."""
+    if not isinstance(model, LinearSystem):
+        require_model(model, verb, "a jaxr0.Model or a LinearSystem")
+    elif new_infections is not None:
+        raise ValueError("new_infections does not apply to a LinearSystem: its F says what is counted.")
+    return None if new_infections is None else as_names(new_infections)
+
+
+def prepare(model: Model | LinearSystem, new_infections: Any, rtol: Array, detail: ArrayLike = 1.0) -> Prepared:
+    if isinstance(model, LinearSystem):
+        return _prepare_matrices(model)
+    return _prepare_model(model, new_infections, rtol, detail)
