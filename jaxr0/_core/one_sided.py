@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .autodiff import is_float, with_chosen
-from .structure import _PRODUCTS, _bind, _trace, _walk
+from .structure import _PRODUCTS, _trace, _walk, bind
 
 _COMPARISONS = {"eq": lax.eq, "ne": lax.ne, "lt": lax.lt, "le": lax.le, "gt": lax.gt, "ge": lax.ge}
 _CORNERS = {"abs", "clamp", "max", "min", "reduce_max", "reduce_min", "sign", *_COMPARISONS}
@@ -134,7 +134,7 @@ def _run(jaxpr: Any, inputs: Sequence[_Value]) -> list[_Value]:
         # The rule of `relu` gives 0 at the corner. Other rules, as of `softplus`, are smoother than their bodies.
         if moves and name == "custom_jvp_call" and _operations(params["call_jaxpr"]) <= _PIECEWISE_LINEAR:
             return _run(params["call_jaxpr"], operands)
-        results = _lifted(lambda *values: _bind(equation, values), operands)
+        results = _lifted(lambda *values: bind(equation, values), operands)
         if name in _PRODUCTS and (slopes := results[0].slopes) is not None:
             return [results[0]._replace(slopes=(*slopes[:2], jnp.where(slopes[2] == 0, 1, slopes[2])))]
         return results
