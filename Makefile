@@ -27,6 +27,7 @@ benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.fit_speed
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.random_models
+	$(BIN)/python -m benchmarks.flow_models
 	$(BIN)/python -m benchmarks.verbs
 	$(BIN)/python -m benchmarks.published
 
