@@ -12,6 +12,8 @@ import jaxr0
 
 from .._dynamics.tables import moments
 from .._inference.misfit import DOES_NOT_FOLLOW
+from .._threshold.reproduction import first_switch
+from .._threshold.tables import before_switch
 from . import loading
 from .messages import attempt, progress, with_flags
 from .output import Output, aligned, records, shown
@@ -116,6 +118,7 @@ def output_of(result: jaxr0.Fit, options: argparse.Namespace, *, level: float, m
         first,
         aligned([("", "estimate", interval_heading(table), ""), *(readable(result, row) for row in rows)], "  "),
         *([f"R0 counts as new infections: {', '.join(flows)}."] if flows else []),
+        *([f"R0 is that {before}."] if r0 and (before := before_switch(first_switch(result.model))) else []),
         held_fixed(result, table),
         *rest,
         *(f"! {doubt}" for doubt in options.warnings),

@@ -10,6 +10,8 @@ import jaxr0
 from .._model.layout import layout_of
 from .._plots.seasons import period_of
 from .._threshold.preparation import counted_flows
+from .._threshold.reproduction import first_switch
+from .._threshold.tables import before_switch
 from . import loading, values
 from .messages import attempt, mention_wait
 from .output import Output, aligned
@@ -54,8 +56,9 @@ def run(options: argparse.Namespace) -> Output:
     misleads = (r0 - 1) * (averaged - 1) < 0 and abs(r0 - averaged) > 1e-5
     remark = "on the WRONG side of 1" if misleads else "for comparison only" if seasonal else "the same: no seasons"
     verdict = "at the threshold" if abs(r0 - 1) <= 1e-6 else f"an infection {'can' if r0 > 1 else 'cannot'} invade"
+    switch = first_switch(model)
     rows = [
-        ("R0", r0, ("periodic; " if seasonal else "") + verdict),
+        ("R0", r0, "; ".join(filter(None, ["periodic" * seasonal, before_switch(switch), verdict]))),
         *([] if is_matrix else [("time-averaged R0", averaged, remark)]),
         ("growth rate", growth, _pace(growth, unit).replace("unit of times", "units")),
     ]
@@ -67,6 +70,7 @@ def run(options: argparse.Namespace) -> Output:
         {
             "model": name,
             **numbers,
+            **({} if switch is None else {"before_switch_at": float(switch)}),
             "time_unit": unit,
             "new_infections": flows,
             "parameters": loading.parameter_values(model),

@@ -1,4 +1,4 @@
-"""Reading a user's function: what is always zero, what varies in time, and where it can jump.
+"""Reading a user's function: what is always zero, and what varies in time.
 
 Every answer errs on the safe side: an operation that is not recognised is taken to be
 non-zero and to depend on all its inputs.
@@ -17,6 +17,8 @@ from jax.extend.core import Literal
 from .autodiff import is_float
 from .runtime import as_float
 from .trigonometry import POLYNOMIALS
+
+ANNOUNCED = "jaxr0_announced"  # tags a value that changes formula only at declared breakpoints
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call"}
 _PRODUCTS = {"mul", "dot_general"}
@@ -38,6 +40,7 @@ class Facts(NamedTuple):
     timed: bool = False  # may depend on time
     sliding: bool = False  # ... and not only through a comparison or an index
     sharp: bool = False  # ... and through something that can make a kink or a narrow peak
+    pieced: bool = False  # ... or by different formulas at different times
 
 
 def _trace(fn: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
@@ -84,8 +87,12 @@ def _infer(equation: Any, operands: Sequence[Facts]) -> list[Facts]:
     sliding = any(operand.sliding for operand in operands) and name not in _ROUNDING
     gentle = name in _GENTLE and not (name == "div" and operands[1].sliding)
     sharp = any(operand.sharp for operand in operands) or (sliding and not gentle)
+    chooses = name in ("cond", "select_n") and operands[0].timed and sliding
+    pieced = any(operand.pieced for operand in operands) or chooses
+    if name == "name":
+        return [operands[0]._replace(pieced=pieced and equation.params["name"] != ANNOUNCED)]
     return [
-        Facts(False, timed, sliding, sharp) if is_float(out.aval.dtype) else Facts(timed=timed)
+        Facts(False, timed, sliding, sharp, pieced) if is_float(out.aval.dtype) else Facts(timed=timed)
         for out in equation.outvars
     ]
 
@@ -105,6 +112,7 @@ def merged(facts: Any) -> Facts:
         any(leaf.timed for leaf in leaves),
         any(leaf.sliding for leaf in leaves),
         any(leaf.sharp for leaf in leaves),
+        any(leaf.pieced for leaf in leaves),
     )
 
 
@@ -129,32 +137,6 @@ def bind(equation: Any, operands: Sequence) -> list:
         subfunctions, params = params
     results = equation.primitive.bind(*subfunctions, *operands, **params)
     return list(results) if equation.primitive.multiple_results else [results]
-
-
-def _frozen(value: Any) -> Any:
-    return jax.lax.stop_gradient(value) if isinstance(value, jax.core.Tracer) else value
-
-
-def branches_taken(fn: Callable[[Array], Any], t: Array) -> list[Array]:
-    """Every comparison, rounding and index in `fn(t)` that depends on `t`.
-
-    `fn` can only jump at a time where one of these changes.
-    """
-    taken = []
-
-    def apply(equation: Any, operands: Sequence[tuple[Any, bool]]) -> list:
-        name = equation.primitive.name
-        values = [value for value, _ in operands]
-        results = bind(equation, values)
-        timed = any(timed for _, timed in operands)
-        if timed and name == "rem":
-            taken.append(jnp.round((values[0] - results[0]) / values[1]))
-        elif timed:
-            taken.extend(r for r in results if name in _ROUNDING or not is_float(r))
-        return [(result, timed) for result in results]
-
-    _walk(_trace(fn, t)[0], [(t, True)], lambda value: (_frozen(value), False), apply)
-    return taken
 
 
 def with_tagged(fn: Callable[..., Any], tag: str, *args: Any) -> tuple[Any, list[Array]]:

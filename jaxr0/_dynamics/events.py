@@ -26,6 +26,7 @@ _CANDIDATES_PER_WINDOW = 6
 _FEW = 50  # a leap takes no flow into or out of a compartment below this size
 _LEAP = 0.03  # the share of a compartment that may come and go in a leap
 _LEAST_LEAP = 4  # fewer events than this are cheaper one by one
+_LEAPS_PER_PEAK = 4
 _SMALL_MEAN = 30
 _LARGEST_TABLE = 10_000  # below this, a table of compartments × channels beats a scatter
 
@@ -113,7 +114,9 @@ class Process(eqx.Module):
         uniforms = jax.random.uniform(draw, (2 + self.leaps * sources.size,))
         first = self.rates(inside(t, t, stop, self.margin), y)
 
-        window = jnp.minimum(stop - t, self.longest_step)
+        # A leap takes the rates at its middle, which needs shorter steps than bounding them does.
+        steps = 1 + (self.schedule.steps_across(stop - t) - 1) * (_LEAPS_PER_PEAK if self.leaps else 1)
+        window = jnp.minimum((stop - t) / steps, self.longest_step)
         leaping, drift = jnp.zeros(sources.size, bool), jnp.zeros_like(y)
         if self.leaps:
             leaping, drift, window = self._plan_leap(y, first, window)

@@ -14,6 +14,7 @@ from .._core.names import ByName
 from .._core.runtime import as_float, attainable, epsilon, smallest
 from .._core.structure import facts_in_time, merged
 from .._model.equations import Equations, State, equations_of, require_model
+from .._model.instants import instant_checks
 from .._model.jumps import find_irregularities
 from .._model.layout import Layout, layout_of
 from .._model.model import Model
@@ -138,7 +139,8 @@ def _final_size(model: Model, rtol: Array, *, method: Any, max_steps: int) -> tu
     horizon *= 2.0 ** (doublings - any_failed(end.checks))
     watched = last_switch + jnp.maximum(horizon, _YEARS_WATCHED * year)
     watched = jnp.where(jnp.any(end.unsettled) | any_failed(end.checks), start, watched)
-    jumps = find_irregularities(equations.rates_with_everyone, schedule, start, watched, layout.owner).checks
+    search = (equations.rates_with_everyone, schedule, start, watched, layout.owner, False)
+    jumps = instant_checks(*search) + find_irregularities(*search).checks
     verdict = Verdict(_settling_checks(layout, end, last_switch + horizon) + jumps)
     return verdict.mask(ByName("compartment", {name: end.state[name] for name in layout.visible})), verdict
 

@@ -86,7 +86,7 @@ class Path(NamedTuple):
 
 
 def longest_step(schedule: Schedule, span: Array, sharp: bool) -> Array:
-    """Keeps a solver from striding over a season, or a narrow peak, while little is happening."""
+    """Keeps a solver from striding over a season while little is happening. `Schedule.detail` covers narrow peaks."""
     scale = span if schedule.period is None else schedule.period
     return jax.lax.stop_gradient(scale / (512 if sharp else 32))
 
@@ -145,6 +145,9 @@ def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -
         return given_up | problem.field.must_stop(clock(t), y[:size]) | ~jnp.all(jnp.isfinite(y))
 
     unit = jax.lax.stop_gradient(jnp.maximum(length, margin) + smallest())
+    longest = problem.longest_step
+    if problem.schedule.detail is not None:
+        longest = jnp.minimum(longest, unit / problem.schedule.steps_across(unit))
     noise = jax.lax.stop_gradient(problem.field.tally_noise(now.y[:size]))
     controller = _Controller(
         rtol=problem.rtol,
@@ -152,7 +155,7 @@ def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -
         norm=lambda error: jnp.max(jnp.abs(jax.lax.stop_gradient(error))),
         # A compartment that starts from exactly zero has no relative accuracy for an instant.
         dtmin=jnp.maximum(margin / unit, nudge(as_float(1e-2))),
-        dtmax=jnp.maximum(problem.longest_step, margin) / unit + nudge(as_float(1)),
+        dtmax=jnp.maximum(longest, margin) / unit + nudge(as_float(1)),
         first=now.step / unit,
         noise=lambda y: problem.field.state_noise(y[:size]),
     )

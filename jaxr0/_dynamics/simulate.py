@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.core
@@ -22,9 +23,9 @@ from .._core.runtime import as_float, attainable, epsilon, smallest
 from .._core.structure import facts_in_time, merged
 from .._model import delays
 from .._model.equations import Equations, State, equations_of, net_change, require_model
-from .._model.jumps import find_irregularities
 from .._model.layout import Link, arrivals, layout_of, pack, unpack
 from .._model.model import Model
+from .._model.timing import examine
 from .integrate import Field, Path, Problem, Solver, integrate, longest_step
 from .tables import trajectory_shown, trajectory_table
 
@@ -218,9 +219,9 @@ def solve(
     checks += time_checks(layout.owner, ts, t0)
     times = ts if t0 is None else jnp.hstack([t0, ts])
     span = jax.lax.stop_gradient(times[-1] - times[0])
-    if look_for_jumps:
-        end = jnp.where(any_failed(checks), times[0], times[-1])
-        checks += find_irregularities(equations.rates_with_everyone, schedule, times[0], end, layout.owner).checks
+    rates, skip = equations.rates_with_everyone, any_failed(checks)
+    timing = examine(rates, schedule, times[0], times[-1], layout.owner, skip, look_for_jumps=look_for_jumps)
+    schedule, checks = timing.informed(schedule), checks + timing.checks
 
     tallied = tuple(link for link in layout.links if not link.is_hidden and (flows is None or link.name in flows))
     field = _Epidemic(equations, span, as_float(atol), tallied)
@@ -285,12 +286,18 @@ def simulate(
         atol: sizes below this are not resolved. By default about 1e-276, because the depth of
             a trough decides when the next wave comes.
         max_steps: the most steps in all.
-        adjoint: a Diffrax adjoint. By default forward mode is used for up to 96 varying numbers,
-            and reverse mode beyond; there `jacfwd` needs `diffrax.ForwardMode()`.
+        adjoint: Diffrax's `ForwardMode`, `RecursiveCheckpointAdjoint` or `DirectAdjoint`. By default forward
+            mode is used for up to 96 varying numbers, and reverse mode beyond; there `jacfwd` needs `ForwardMode()`.
     """
     require_model(model, "simulate")
     if atol is not None and not atol >= 0:
         raise ValueError(f"atol must not be negative; got {atol}.")
+    if isinstance(adjoint, diffrax.BacksolveAdjoint):
+        raise ValueError(
+            "simulate does not take BacksolveAdjoint: solving an epidemic backwards in time magnifies errors without "
+            "bound, so its gradients cannot be trusted. To save memory, pass "
+            "adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=8)."
+        )
     trajectory, verdict = _simulate(
         model,
         as_times(ts),

@@ -1,5 +1,6 @@
 """The course of an epidemic in whole individuals, run many times."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
@@ -18,9 +19,9 @@ from .._core.names import ByName, require_known
 from .._core.runtime import attainable
 from .._core.structure import facts_in_time, merged
 from .._model.equations import Equations, equations_of, require_model
-from .._model.jumps import find_irregularities
 from .._model.layout import Layout, arrivals, layout_of, pack, unpack
 from .._model.model import Model
+from .._model.timing import examine
 from .events import Process, Progress, margin_for, rate_shape
 from .integrate import longest_step
 from .simulate import Trajectory, as_times, time_checks
@@ -111,8 +112,9 @@ def _simulate(
     layout, (y0, whole) = equations.layout, _whole_state(equations)
     checks += time_checks(layout.owner, ts, equations.t0) + whole
     times = jnp.hstack([ts[0] if equations.t0 is None else equations.t0, ts])
-    end = jnp.where(any_failed(checks), times[0], times[-1])
-    checks += find_irregularities(equations.rates_with_everyone, equations.schedule, times[0], end, layout.owner).checks
+    rates, schedule = equations.rates_with_everyone, equations.schedule
+    timing = examine(rates, schedule, times[0], times[-1], layout.owner, any_failed(checks))
+    equations, checks = dataclasses.replace(equations, schedule=timing.informed(schedule)), checks + timing.checks
     process = _process(equations, y0, times, max_step, max_events, leaps)
 
     # One run after another, so that a run that dies out early does not wait for the largest.
@@ -169,7 +171,7 @@ def simulate_stochastic(
         method: "exact" draws every event, also when rates vary in time. "leap" draws many at once
             between compartments of 50 or more, and the others singly; it never goes negative.
         max_events: the most events in one run. A leap counts as one.
-        max_step: the longest step. Lower it for a peak in a rate narrower than 1/1000 of the period.
+        max_step: the longest step. Narrow peaks in the rates shorten it by themselves.
         throw: if False, a run that fails does not raise. It is NaN from then on, with `ok` false.
     """
     require_model(model, "simulate_stochastic")

@@ -4,10 +4,12 @@ import abc
 
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
 from .._core.checks import Check, Status, first_where
 from .._core.runtime import as_float
+from .._core.structure import ANNOUNCED
 from .parameters import Parameterised, parameter
 
 
@@ -95,7 +97,7 @@ class Interpolation(_Knots):
         share = elapsed / jnp.diff(self.times, append=self.times[:1] + self.period)[current]
         share = share.reshape(share.shape + (1,) * (self.values.ndim - 1))
         here, following = self.values[current], self.values[(current + 1) % self.times.size]
-        return here + share * (following - here)
+        return checkpoint_name(here + share * (following - here), ANNOUNCED)
 
 
 class Switch(Forcing):

@@ -1,7 +1,8 @@
 """Finding jumps that a model does not declare.
 
 A solver can step over such a jump, and a derivative with respect to its time is silently
-zero. Sampling the rates would miss a short pulse, so this follows the comparisons instead.
+zero. Sampling the rates would miss a short pulse, so this follows the comparisons instead, and
+bounds them between the times at which it looks.
 """
 
 from collections.abc import Callable
@@ -13,15 +14,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from .._core.batching import batch_any, skip_for
+from .._core.batching import batch_any
 from .._core.checks import Check, Status
-from .._core.closure import Closed
-from .._core.runtime import as_float, epsilon
-from .._core.structure import branches_taken
-from .schedule import Schedule, nudge
+from .._core.runtime import epsilon
+from .marching import Step, Window, branches_of, march
+from .schedule import Schedule
 
 _LISTED = 12
-_LOOKS = 512
+_LOOKS = 128
 
 
 class Irregularities(NamedTuple):
@@ -42,54 +42,28 @@ def branch_changes(
 
     None if it has no branches.
     """
-    schedule, start, end = jax.lax.stop_gradient((schedule, start, end))
-    closed = Closed(lambda t: [as_float(branch) for branch in branches_taken(rates, t)], start)
-    if not closed.result_structure.num_leaves:
+    window = jax.lax.stop_gradient(Window(schedule, start, end))
+    if (branches := branches_of(rates, window.start)) is None:
         return None
-    branches = jax.jit(lambda t: closed(t))
-    # Rows of a batch seldom differ in their branches, and then they share one search.
-    end = jnp.where(skip_for(jnp.asarray(skip), (closed, schedule, start, end)), start, end)
 
-    margin = nudge(jnp.maximum(jnp.abs(start), jnp.abs(end)))
-    span = end - start if schedule.period is None else jnp.minimum(end - start, schedule.period)
-    stride = jnp.maximum(span / _LOOKS, (end - start) / 1e6)
-
-    def differ(a: Array, b: Array) -> Array:
-        pairs = zip(branches(a), branches(b), strict=True)
-        return jnp.any(jnp.stack([jnp.any(jnp.abs(left - right) > 0) for left, right in pairs]))
-
-    def look_closely(low: Array, high: Array) -> tuple[Array, Array]:
-        def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (bracket[0] + bracket[1]) / 2
-            earlier = differ(bracket[0], middle)
-            return jnp.where(earlier, bracket[0], middle), jnp.where(earlier, middle, bracket[1])
-
-        low, high = jax.lax.while_loop(lambda b: b[1] - b[0] > margin, halve, (low, high))
-        times = jnp.stack([low - 1e3 * margin, low, high, high + 1e3 * margin])
+    def jumps_within(low: Array, high: Array) -> Array:
+        wide = 1e3 * window.margin
+        times = jnp.stack([low, high, low - wide, high + wide, high + window.scale / _LOOKS])
         values = jax.lax.stop_gradient(jax.vmap(lambda t: ravel_pytree(rates(t))[0])(times))
-        near, far = jnp.abs(values[2] - values[1]), jnp.abs(values[3] - values[0])
+        near, far = jnp.abs(values[1] - values[0]), jnp.abs(values[3] - values[2])
         # Across a kink the change shrinks with the bracket; across a jump it does not.
-        return high, jnp.any((near > far / 2) & (near > epsilon() ** 0.6 * jnp.abs(values[1])))
+        return jnp.any((near > far / 2) & (near > epsilon() ** 0.6 * jnp.fmax(*jnp.abs(values[::4]))))
 
-    def advance(state: tuple) -> tuple:
-        t, found, has_kinks, looks = state
-        stop = jnp.min(schedule.upcoming(t), initial=end)
-        target = jnp.maximum(t, jnp.minimum(t + stride, stop - margin))
-        changed = differ(t, target)
+    def visit(step: Step, notes: tuple[Array, Array]) -> tuple[tuple[Array, Array], bool]:
+        found, has_kinks = notes
 
-        def record() -> tuple[Array, Array]:
-            reached, jumps = look_closely(jnp.where(changed, t, target), target)
-            place = changed & (jumps | (not only_jumps)) & (jnp.arange(listed) == jnp.argmax(found))
-            return reached, jnp.where(place, reached, found)
+        def record() -> Array:
+            counts = step.changed & jumps_within(step.low, step.high) if only_jumps else step.changed
+            return jnp.where(counts & (jnp.arange(listed) == jnp.argmax(found)), step.high, found)
 
-        reached, found = jax.lax.cond(batch_any(changed), record, lambda: (target, found))
-        t = jnp.where(reached >= stop - margin, stop + margin, reached)
-        return t, found, has_kinks | changed, looks + 1
+        return (jax.lax.cond(batch_any(step.changed), record, lambda: found), has_kinks | step.changed), False
 
-    state = (start + margin, jnp.full(listed, jnp.inf), jnp.asarray(False), 0)
-    unfinished = lambda state: (state[0] < end - margin) & (state[3] < 2_000_000)
-    _, found, has_kinks, _ = jax.lax.while_loop(unfinished, advance, state)
-    return found, has_kinks
+    return march(branches, visit, (jnp.full(listed, jnp.inf), jnp.asarray(False)), window, _LOOKS, skip)
 
 
 def find_irregularities(
@@ -99,11 +73,10 @@ def find_irregularities(
     if changes is None:
         return Irregularities(jnp.asarray(False), [])
     found, has_kinks = changes
-    places = jnp.floor(-jnp.log10(100 * nudge(jnp.maximum(jnp.abs(start), jnp.abs(end)))))
     message = (
         f"The rates of {owner} jump at t = $*, which it does "
         "not declare. List every jump in its breakpoints (`def breakpoints(self): return (...)`, within "
         "one period if it has one), or hold a jaxr0.Steps or jaxr0.Switch as a field."
     )
-    tidy = jnp.round(found * 10**places) / 10**places
+    tidy = Window(schedule, start, end).tidied(found)
     return Irregularities(has_kinks, [Check(jnp.isfinite(found), Status.UNDECLARED_JUMP, message, tidy)])

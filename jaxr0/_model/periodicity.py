@@ -10,11 +10,12 @@ from jax import Array
 from .._core.checks import Check, Status
 from .._core.runtime import as_float, epsilon
 from .._core.structure import facts_in_time
-from .jumps import Irregularities, find_irregularities
 from .schedule import Schedule
+from .timing import Repetition, Timing, examine
 
 _SCATTERED = (np.arange(1, 9) * (np.sqrt(5) - 1) / 2) % 1
-_DISTANCES = 0.0137 * 1.618 ** np.arange(30)  # up to 15,000: past any likely time scale
+_DISTANCES = 0.0137 * 1.618 ** np.arange(30)
+FAR = float(_DISTANCES[-1])  # 15,000: past any likely time scale
 
 
 def probe_times(schedule: Schedule) -> Array:
@@ -51,14 +52,14 @@ def _differs(rates: Callable[[Array], Mapping[str, Array]], times: Array, others
 
 def check_time_dependence(
     rates: Callable[[Array], Mapping[str, Array]], schedule: Schedule, skip: Array, owner: str
-) -> Irregularities:
+) -> Timing:
     """Check that R0 is defined for these rates. Their names are phrases like "flow 'onset'"."""
     schedule = jax.lax.stop_gradient(schedule)
     origin, has_switch = schedule.origin(), schedule.switches.size > 0
     if schedule.period is None:
         others = origin - as_float(_DISTANCES if has_switch else np.hstack([_DISTANCES, -_DISTANCES]))
-        window = (origin - _DISTANCES[-1], origin if has_switch else origin + _DISTANCES[-1])
-        varies = _differs(rates, origin, others)
+        window = (origin - FAR, origin if has_switch else origin + FAR)
+        varies, twin = _differs(rates, origin, others), lambda _: origin
         message = (
             "In {owner}, {name} varies in time, but R0 needs a period and none is declared. Set `period`. "
             "If it changes once, at a date, declare that in breakpoints: R0 is then that before the change."
@@ -67,15 +68,13 @@ def check_time_dependence(
         times = probe_times(schedule)
         window = (origin, origin + schedule.period)
         shifts = schedule.period * as_float([[-1], [-37]] if has_switch else [[1], [37]])
-        varies = _differs(rates, times, times + shifts)
+        varies, twin = _differs(rates, times, times + shifts), lambda t: t + shifts[0, 0]
         message = (
             "In {owner}, {name} does not repeat with the declared period, $0. Use the same period everywhere, "
             "and `t % period` in a formula for one cycle. For a change that happens once, use jaxr0.Switch."
         )
     period = as_float(0) if schedule.period is None else schedule.period
-    checks = [
-        Check(failed, Status.NOT_PERIODIC, message.format(owner=owner, name=name), period)
-        for name, failed in varies.items()
-    ]
-    found = find_irregularities(rates, schedule, *window, owner, skip)
-    return Irregularities(found.has_kinks, checks + found.checks)
+    check = lambda name, failed: Check(failed, Status.NOT_PERIODIC, message.format(owner=owner, name=name), period)
+    sampled = [check(name, failed) for name, failed in varies.items()]
+    timing = examine(rates, schedule, *window, owner, skip, repetition=Repetition(twin, check))
+    return timing._replace(checks=sampled + timing.checks)

@@ -1,6 +1,7 @@
 """When a model's rates repeat and when they jump."""
 
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,8 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.checks import Check, Status
+from .._core.compiling import is_traced
 from .._core.runtime import as_float, epsilon
 from .parameters import members
+
+_MOST_REPEATS = 10_000  # an hourly cycle in a year
 
 
 def nudge(scale: Array) -> Array:
@@ -23,11 +27,24 @@ def inside(t: Array, start: Array, end: Array, margin: Array) -> Array:
     return jnp.where(t > end - margin, end - margin, t)
 
 
+class Detail(NamedTuple):
+    """What it takes to see every narrow peak in the rates. Either of the first two is enough."""
+
+    steps_per_time: Array
+    steps_per_piece: Array  # between two jumps
+    longest_piece: Array
+
+    def steps_across(self, length: Array) -> Array:
+        pieces = jnp.maximum(length / self.longest_piece, 1)
+        return jax.lax.stop_gradient(jnp.minimum(self.steps_per_time * length, self.steps_per_piece * pieces))
+
+
 class Schedule(eqx.Module):
     period: Array | None
     recurring: Array  # times of jumps that come back
     intervals: Array  # how often each does
     switches: Array  # times of jumps that happen once
+    detail: Detail | None = None  # once the rates have been searched for peaks
 
     @property
     def has_jumps(self) -> bool:
@@ -46,6 +63,15 @@ class Schedule(eqx.Module):
         )
         return jnp.where(jnp.arange(upcoming.size) == jnp.argmin(upcoming), later, upcoming)
 
+    def latest(self, t: Array) -> Array:
+        """The time of the last jump before `t`, or minus infinity."""
+        recurring = self.upcoming(t)[: self.recurring.size] - self.intervals
+        return jnp.max(jnp.hstack([recurring, jnp.where(self.switches < t, self.switches, -jnp.inf)]), initial=-jnp.inf)
+
+    def steps_across(self, length: Array) -> Array:
+        """The fewest steps that miss no peak in a stretch without jumps. At least 1, and not whole."""
+        return jnp.ones_like(length) if self.detail is None else jnp.maximum(self.detail.steps_across(length), 1)
+
     def origin(self) -> Array:
         """Where the model is looked at for R0: a start of a period, before any switch."""
         if not self.switches.size:
@@ -62,7 +88,7 @@ class Schedule(eqx.Module):
         return self.origin() + t % self.period if self.switches.size else t
 
     def edges(self) -> Array:
-        """The ends of the smooth pieces of the period that begins at the origin."""
+        """The ends of the smooth pieces of the period that begins at the origin. Each jump is in it once."""
         assert self.period is not None
         cycles = jnp.floor(jax.lax.stop_gradient(self.recurring / self.period))
         jumps = jnp.sort(self.recurring - cycles * self.period)
@@ -85,16 +111,40 @@ def as_vector(declared: Any) -> Array:
     return jnp.concatenate([jnp.zeros(0), *(as_float(leaf).ravel() for leaf in leaves)])
 
 
-def schedule_of(system: Any) -> Schedule:
-    """Gather the system's own breakpoints, and those that any module inside it announces."""
+def _announcers(system: Any) -> list[Any]:
+    return [member for _, member, _ in members(system) if callable(getattr(member, "breakpoints", None))]
+
+
+def repeats_of(system: Any) -> tuple[int, ...] | None:
+    """How often each module with breakpoints repeats in the system's period. Empty if all do once, None if unknown."""
+    periods = [getattr(member, "period", None) for member in _announcers(system)]
+    if system.period is None or all(period is None for period in periods):
+        return ()
+    try:
+        known = lambda value: float(jax.lax.stop_gradient(value) if is_traced(value) else value)
+        counts = tuple(1 if every is None else round(known(system.period) / known(every)) for every in periods)
+    except (TypeError, ValueError, ArithmeticError):  # traced, or invalid and refused elsewhere
+        return None
+    if max(counts) > _MOST_REPEATS:
+        return None
+    return counts if max(counts) > 1 else ()
+
+
+def schedule_of(system: Any, repeats: tuple[int, ...] = ()) -> Schedule:
+    """Gather the system's own breakpoints, and those that any module inside it announces.
+
+    With `repeats`, a weekly jump is listed for each week of the period, so that `edges` has them all.
+    """
     period = None if system.period is None else as_float(system.period)
     if period is not None and period.ndim:
         raise ValueError(f"period must be one number or None; got an array of shape {period.shape}.")
     own = system.breakpoints
     announced = [(own() if callable(own) else own, period)]
-    for _, member, _ in members(system):
-        if callable(breakpoints := getattr(member, "breakpoints", None)):
-            announced.append((breakpoints(), getattr(member, "period", None)))
+    for member, count in itertools.zip_longest(_announcers(system), repeats, fillvalue=1):
+        times, every = member.breakpoints(), getattr(member, "period", None)  # pyright: ignore
+        if every is not None and count > 1:
+            times, every = as_vector(times) + every * jnp.arange(count)[:, None], every * count
+        announced.append((times, every))
     recurring = [(as_vector(times), every) for times, every in announced if every is not None]
     return Schedule(
         period,

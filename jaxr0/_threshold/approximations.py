@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.checks import Verdict
+from .._core.checks import Verdict, any_failed
 from .._core.closure import computed
 from .._core.compiling import compiled
 from .._core.roots import falling_root
@@ -24,6 +24,7 @@ from .method import Demand, Estimate, Method, Request
 from .perron import any_radius
 from .preparation import prepare, require_linearisable
 from .survey import survey
+from .switches import switch_checks
 
 VALUE_ONLY = Request(for_growth=False, with_eigenfunction=False, fast=True, sure=True)
 
@@ -131,11 +132,14 @@ class Discretised(Truncation):
 def _frozen(model: Any, t: Array, rtol: Array, *, new_infections: Any) -> tuple[Array, Verdict]:
     prepared = prepare(model, new_infections, rtol)
     system = computed(prepared.system)
-    at = lambda t: without_seasons(system, system.matrices(system.schedule.before_switch(t)), VALUE_ONLY)
+    at = lambda t: without_seasons(system, system.matrices(t), VALUE_ONLY)
     estimates = jax.vmap(at)(t.ravel())
     # One check for all times: the first value stands for them.
     failed = [jax.tree.map(lambda leaf, c=check: leaf[jnp.argmax(c.failed)], check) for check in estimates.checks]
-    verdict = Verdict(prepared.checks + survey(prepared)[0] + failed)
+    checks = prepared.checks + survey(prepared)[0]
+    latest = jnp.max(t, initial=system.schedule.origin())
+    checks += switch_checks(system, latest + 1e-4 * (1 + jnp.abs(latest)), any_failed(checks))
+    verdict = Verdict(checks + failed)
     return verdict.mask(estimates.value.reshape(t.shape)), verdict
 
 

@@ -83,7 +83,7 @@ class Lineages(eqx.Module):
             _Backward(system, trickle) if system.signed else _Watched(system, trickle, self.fastest),
             jnp.hstack(later),
             -ts,
-            Schedule(schedule.period, -schedule.recurring, schedule.intervals, -schedule.switches),
+            Schedule(schedule.period, -schedule.recurring, schedule.intervals, -schedule.switches, schedule.detail),
             jnp.hstack([tolerance * ones, 4 * epsilon(), 10 * tolerance * ones]),
             jnp.hstack([jnp.where(delayed, tolerance / 10, smallest()), tolerance, 8 * epsilon() * ones]),
             step,

@@ -16,6 +16,7 @@ from .._model.linear_system import LinearSystem
 from .._model.model import Model
 from .averaged import never_clears, persistence
 from .backward import Generation, Lineages, Period
+from .dates import followed_through
 from .fixed_point import Chances, lasting_chances
 from .linearised import FromFlows, Linearised
 from .preparation import counted_flows, prepare
@@ -109,6 +110,8 @@ def continuous_chances(
     fastest, ceiling, checks = _look_at_rates(system)
     checks = prepared.checks + survey(prepared)[0] + checks
     checks += switch_checks(system, until, skip | any_failed(checks))
+    system, later = followed_through(prepared, ts, until, skip | any_failed(checks))
+    checks += later
     span = jnp.abs((settled_from(schedule) if until is None else until) - jnp.min(ts))
     span, skip = jnp.where(span > 0, span, 1), skip | any_failed(checks)
     lineages = Lineages(system, fastest, longest_step(schedule, span, prepared.sharp), skip, method)

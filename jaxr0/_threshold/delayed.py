@@ -17,6 +17,7 @@ from .._model.layout import Layout, layout_of
 from .._model.model import Model
 from .._model.stays import Stay
 from .approximations import VALUE_ONLY
+from .dates import for_r0
 from .floquet import Floquet
 from .harmonics import Harmonics, harmonics_of
 from .linearised import FromFlows
@@ -71,13 +72,15 @@ def _either(by_filters: Closed, harmonics: Harmonics, demand: Demand) -> Estimat
 _either.defjvp(lambda primals, tangents: jvp_along(lambda solve: solve(), primals[0], tangents[0]), symbolic_zeros=True)
 
 
-def transforms_first(model: Model, rtol: Array, new_infections: tuple[str, ...] | None) -> Estimate | None:
+def transforms_first(
+    model: Model, rtol: Array, new_infections: tuple[str, ...] | None, repeats: tuple[int, ...] | None
+) -> Estimate | None:
     """R0 alone, or None for a kind of model that only the filters can solve."""
     plain = layout_of(model)
     stays = {name: stay for name, stay in stays_of(model, plain).items() if name in plain.infected}
     if model.period is None or not _has_transforms(plain, stays):
         return None
-    prepared = prepare(model, new_infections, rtol)
+    prepared = for_r0(prepare(model, new_infections, rtol), model, repeats, adapts=True)
     system = prepared.system
     assert isinstance(system, FromFlows)
     layout = system.equations.layout

@@ -18,6 +18,7 @@ class Request(NamedTuple):
     # Which searches to compile. A call outside `jit` tries one and then the other, since few models need both.
     fast: bool
     sure: bool
+    repeats: tuple[int, ...] | None = ()  # of the forcings within the period, where that is known
 
 
 class Demand(NamedTuple):

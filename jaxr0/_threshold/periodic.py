@@ -91,7 +91,9 @@ def _sure(operator: Operator, demand: Demand, task: Task) -> Outcome:
     trapped, guess, growth = jnp.zeros(operator.system.physical, bool), as_float(0), as_float(-1)
     if not task.request.for_growth:
         mesh = Mesh.even(operator.edges, 256)
-        new, rest = mean_matrices(operator.system, Mesh(mesh.edges, mesh.counts * jnp.where(demand.rough, 32, 1)))
+        for_peaks = operator.system.schedule.steps_across(jnp.diff(mesh.edges)).astype(jnp.int32)
+        counts = jnp.maximum(mesh.counts * jnp.where(demand.rough, 32, 1), 2 * for_peaks)
+        new, rest = mean_matrices(operator.system, Mesh(mesh.edges, counts))
         growth = persistence(rest)
         # Infection that no flow removes stays in every season. Mere growth on average proves nothing.
         trapped = never_clears(growth) & never_clears(-growth)

@@ -16,6 +16,7 @@ from .._core.runtime import attainable, epsilon
 from .._model.linear_system import LinearSystem
 from .._model.model import Model
 from .approximations import averaged, require_whole
+from .dates import for_r0
 from .galerkin import truncated
 from .linearised import Linearised
 from .method import Demand, Estimate, Method, Request
@@ -89,7 +90,7 @@ class Perturbation(Method):
 
 @compiled
 def _checked_terms(model: Any, rtol: Array, *, order: int, new_infections: Any) -> tuple[Array, Verdict]:
-    prepared = prepare(model, new_infections, rtol)
+    prepared = for_r0(prepare(model, new_infections, rtol), model, None, adapts=False)
     system = computed(prepared.system)
     terms = _terms(system, order)
     message = f"{system.owner} has no such series: the R0 of its averaged system is a repeated eigenvalue."

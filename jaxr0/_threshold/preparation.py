@@ -1,5 +1,7 @@
 """From a model to its linearisation, with the checks that R0 is defined for it."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +32,7 @@ class Prepared(NamedTuple):
     checks: list[Check]
     has_kinks: Array
     sharp: bool  # the rates could hide a narrow peak
+    rates: Callable[[Array], dict[str, Array]]  # as the user wrote them, each under a phrase that names it
 
 
 def counted_flows(layout: Layout, chosen: Any) -> tuple[str, ...]:
@@ -67,13 +70,15 @@ def _prepare_model(model: Model, new_infections: Any, rtol: Array, detail: Array
 
     timing = check_time_dependence(named_rates, schedule, any_failed(checks), layout.owner)
     checks += timing.checks
+    schedule = timing.informed(schedule)
+    equations = dataclasses.replace(equations, schedule=schedule)
     disease_free, settling = find_disease_free(equations, any_failed(checks), rtol)
     blocks = tuple(layout.shapes_of(layout.infected).items())
     system = FromFlows(schedule, layout.owner, blocks, equations.from_positive_side(), disease_free, counted)
     # Imports keep a computed state from settling, but a wrong given state looks like imports.
     assumed = assumption_checks(system)
     checks += assumed + settling if equations.disease_free is None else settling + assumed
-    return Prepared(system, checks, timing.has_kinks, merged(facts_in_time(named_rates)).sharp)
+    return Prepared(system, checks, timing.has_kinks, merged(facts_in_time(named_rates)).sharp, named_rates)
 
 
 def _prepare_matrices(given: LinearSystem) -> Prepared:
@@ -90,8 +95,8 @@ def _prepare_matrices(given: LinearSystem) -> Prepared:
     named = lambda t: dict(zip("FV", closed(t), strict=True))
     timing = check_time_dependence(named, schedule, any_failed(checks), owner)
     size = len(jax.eval_shape(named, as_float(0))["F"])
-    system = FromMatrices(schedule, owner, (("x", (size,)),), closed)
-    return Prepared(system, checks + timing.checks, timing.has_kinks, merged(facts_in_time(named)).sharp)
+    system = FromMatrices(timing.informed(schedule), owner, (("x", (size,)),), closed)
+    return Prepared(system, checks + timing.checks, timing.has_kinks, merged(facts_in_time(named)).sharp, named)
 
 
 def require_linearisable(model: Any, new_infections: Any, verb: str) -> tuple[str, ...] | None:

@@ -18,7 +18,9 @@ from .._model.linear_system import LinearSystem
 from .._model.matrix_model import MatrixModel
 from .._model.model import Model
 from .._model.renewal import Renewal
+from .._model.schedule import repeats_of, schedule_of
 from .approximations import VALUE_ONLY
+from .dates import for_r0
 from .delayed import DETAILS, compared, transforms_first
 from .discrete import discrete_threshold
 from .floquet import Floquet
@@ -49,6 +51,7 @@ class R0Solution(Shown, eqx.Module):
             `times`, scaled so that the total peaks at 1. A `LinearSystem` has one entry, "x";
             so has a `Renewal`, where it is the incidence. Only the default method gives one.
         new_infections: the flows that were counted.
+        before: the time of the first switch, such as a lockdown, if there is one. R0 is that before it.
     """
 
     value: Array
@@ -57,6 +60,7 @@ class R0Solution(Shown, eqx.Module):
     times: Array | None
     eigenfunction: ByName | None
     new_infections: tuple[str, ...] = eqx.field(static=True)
+    before: Array | None = None
 
     @property
     def ok(self) -> Array:
@@ -81,7 +85,7 @@ class _Answer(NamedTuple):
 
 
 def _answer(model: Any, method: Method, rtol: Array, new_infections: Any, request: Request, detail: Any) -> _Answer:
-    prepared = prepare(model, new_infections, rtol, detail)
+    prepared = for_r0(prepare(model, new_infections, rtol, detail), model, request.repeats, isinstance(method, Floquet))
     system, surveyed = prepared.system, survey(prepared)
     checks = prepared.checks + surveyed.checks
     estimate = method._estimate(system, Demand(rtol, surveyed.rough, any_failed(checks)), request)
@@ -95,12 +99,17 @@ def _answer(model: Any, method: Method, rtol: Array, new_infections: Any, reques
 
 def _with_delays(model: Model, method: Method, rtol: Array, new_infections: Any, request: Request) -> _Answer:
     # A plain call would wait longer for one more solver to compile than that solver could save.
-    traced_r0 = request == VALUE_ONLY
-    if traced_r0 and isinstance(method, Floquet) and (estimate := transforms_first(model, rtol, new_infections)):
+    traced_r0 = request._replace(repeats=()) == VALUE_ONLY and isinstance(method, Floquet)
+    if traced_r0 and (estimate := transforms_first(model, rtol, new_infections, request.repeats)):
         return _Answer(estimate, _Names(()), None)
     both = jax.vmap(lambda detail: _answer(model, method, rtol, new_infections, request, detail))(jnp.array(DETAILS))
     answer = jax.tree.map(lambda leaf: leaf[0], both)
     return answer._replace(estimate=compared(both.estimate, model, rtol, request.for_growth))
+
+
+def first_switch(model: Any) -> Array | None:
+    switches = jnp.zeros(0) if isinstance(model, MatrixModel) else schedule_of(model).switches
+    return jnp.min(switches) if switches.size else None
 
 
 @compiled
@@ -124,7 +133,8 @@ def _threshold(
     if eigenfunction is None and estimate.eigenfunction is not None:
         eigenfunction = ByName("compartment", {"x": estimate.eigenfunction})
     value, error, eigenfunction = verdict.mask((estimate.value, jax.lax.stop_gradient(estimate.error), eigenfunction))
-    return R0Solution(value, error, verdict.status, estimate.times, eigenfunction, answer.counted.names), verdict
+    counted, before = answer.counted.names, first_switch(model)
+    return R0Solution(value, error, verdict.status, estimate.times, eigenfunction, counted, before), verdict
 
 
 def require_threshold(model: Any, new_infections: Any, verb: str) -> tuple[str, ...] | None:
@@ -141,8 +151,10 @@ def solve_threshold(verb: str, model: Any, method: Any, new_infections: Any, rto
     if not isinstance(method, Method):
         raise TypeError(f"method must be an object such as jaxr0.Floquet(); got {method!r}.")
 
+    repeats = repeats_of(model) if isinstance(model, Model | LinearSystem) else ()
+
     def attempt(fast: bool, sure: bool) -> tuple[Any, Verdict]:
-        request = Request(verb == "growth_rate", verb == "solve_r0", fast, sure)
+        request = Request(verb == "growth_rate", verb == "solve_r0", fast, sure, repeats)
         return _threshold(model, method, float(rtol), new_infections=new_infections, request=request)
 
     if runs_at_once(model):
@@ -167,7 +179,8 @@ def r0(
     raises; under `jit` or `vmap` a failure is NaN, and `solve_r0` says why.
 
     Args:
-        model: a `Model`, `LinearSystem`, `Renewal` or `MatrixModel`. With a switch, R0 is that before it.
+        model: a `Model`, `LinearSystem`, `Renewal` or `MatrixModel`. With a switch, R0 is that before it,
+            and `solve_r0` says so. Without a period, rates that vary between declared dates are refused.
         method: how to compute it.
         new_infections: the flows to count, in place of the model's own choice. This changes
             the number, but not the side of 1 that it is on.

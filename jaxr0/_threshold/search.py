@@ -34,8 +34,9 @@ def _counts_needed(gauge: Gauge, trial: Trial, rough: Array, rtol: Array) -> Arr
 
     fastest = jax.lax.fori_loop(0, mesh.total, probe, jnp.zeros(mesh.counts.size))
     least = jnp.where(rough, 1024, 64 * jnp.maximum(1, (1e-6 / rtol) ** 0.2)) / operator.period
+    for_peaks = operator.system.schedule.steps_across(jnp.diff(operator.edges))
     needed = jnp.ceil(jnp.diff(operator.edges) * jnp.maximum(fastest / gauge.longest_step, least) - 1e-6)
-    return jnp.maximum(jnp.nan_to_num(needed, nan=jnp.inf), 1)
+    return jnp.maximum(jnp.nan_to_num(needed, nan=jnp.inf), jnp.ceil(for_peaks))
 
 
 class Root(NamedTuple):
