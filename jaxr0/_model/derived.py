@@ -200,3 +200,17 @@ def find(kind: type, construct: Callable[..., Any], args: tuple, kwargs: dict[st
     if key not in known:
         known[key] = _experiments(kind, build, names, inputs)
     return tuple(Derivation(field, source, is_traced) for field, source in known[key])
+
+
+def guess(module: Any) -> tuple[Derivation, ...]:
+    """For a plain Equinox module, whose call was not seen: its fields stand in for the arguments of the same name."""
+    kind = type(module)
+    if not isinstance(module, eqx.Module) or kind.__module__.startswith("equinox.") or not has_own_constructor(kind):
+        return ()
+    wanted = inspect.signature(kind).parameters.values()
+    held = vars(module)
+    # An argument that was not kept is most often a number. If it is not, the experiments find nothing.
+    arguments = {one.name: held.get(one.name, 1.0) for one in wanted if one.name in held or one.default is one.empty}
+    if any(one.kind not in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY) for one in wanted):
+        return ()
+    return tuple(one._replace(is_traced=True) for one in find(kind, kind, (), arguments))

@@ -167,7 +167,7 @@ def _overlap(name: str, other: str) -> bool:
 def _derivations(module: Any) -> Iterator[tuple[derived.Derivation, str]]:
     """Those of every module nested in `module`, by their full names, each with the error for a change of its source."""
     for prefix, member in [("", module), *((f"{name}.", member) for name, member, _ in members(module))]:
-        for one in derived.derivations(member) if isinstance(member, Parameterised) else ():
+        for one in derived.derivations(member) if isinstance(member, Parameterised) else derived.guess(member):
             field, source = prefix + one.field, prefix + one.source
             message = (
                 f"The constructor of {type(member).__name__} works out {field!r} from {source!r}, so {field!r} would "

@@ -168,6 +168,20 @@ def test_a_nested_forcing_is_held_to_the_same_rule():
         built(setting(lambda x, y: (x, y)), Peaked(1, 0.5, 365)).replace(**{"a.mean": 2})
 
 
+def test_so_is_a_plain_equinox_module():
+    class Wave(eqx.Module):
+        mean: float
+        height: float
+
+        def __init__(self, mean, epsilon):
+            self.mean, self.height = mean, mean * epsilon
+
+    model = built(setting(lambda x, y: (x, y)), Wave(2.0, 0.5))
+    assert model.replace(b=1, **{"a.height": 3}).a.height == 3
+    with pytest.raises(ValueError, match="'a.height' from 'a.mean'"):
+        model.replace(**{"a.mean": 1})
+
+
 def test_the_experiments_go_unnoticed(capsys):
     def noisy(self, random):
         print("built")

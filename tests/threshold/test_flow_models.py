@@ -54,7 +54,7 @@ def test_draws_are_seeded_and_span_the_sizes_and_units():
     assert len({draw(name, structure, 1).time_unit for name, structure in STRUCTURES.items()}) == 4
 
 
-QUICK = ["closed_some_immune", "vectors_full_cycle", "array_contacts"]
+QUICK = ["guard_incidence", "vectors_full_cycle", "guard_states_relu"]
 LARGER = ["school_terms", "vaccine_seasonal", "vectors_larvae", "reservoir_water", "strain_escape", "delay_infectious"]
 
 
