@@ -22,6 +22,7 @@ benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.r0_speed
 	$(BIN)/python -m benchmarks.sweep_speed
 	$(BIN)/python -m benchmarks.sweep_memory
+	$(BIN)/python -m benchmarks.compilations
 	$(BIN)/python -m benchmarks.groups
 	$(BIN)/python -m benchmarks.risk_speed
 	$(BIN)/python -m benchmarks.fit_speed

@@ -25,17 +25,6 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 
 
-@pytest.fixture(autouse=True, scope="module")
-def room_to_compile():
-    """Each compiled kernel is a memory map. Linux allows a process 65,530, and XLA aborts at the limit."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        import jax
-
-        jax.clear_caches()
-        gc.collect()
-
-
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of public data files, which the project does not ship."""

@@ -13,13 +13,13 @@ import equinox as eqx
 import jax
 import jax.core
 
-from .identity import Arguments, Identity, identify, trace_cache
-from .programs import Program, program_for
+from .identity import Arguments, Identity, identify, probe, trace_cache
+from .programs import PROGRAMS, Program
 
 T = TypeVar("T")
 
 # A loop that makes a new function at each turn must not keep them all.
-_MOST_REMEMBERED = 32
+_MOST_REMEMBERED = 64
 
 
 class StaticFunction(eqx.Module):
@@ -33,9 +33,9 @@ class StaticFunction(eqx.Module):
 
 
 class _Memory(NamedTuple):
-    """The programs of the calls made so far, while nothing can be edited."""
+    """The probes and programs of the calls made so far, while nothing can be edited."""
 
-    programs: dict[Hashable, tuple[Program, tuple]]
+    found: dict[Hashable, Any]
     places: Iterator[Hashable] | None = None  # inside a user's function: which of its calls comes next
 
 
@@ -63,7 +63,7 @@ def traced_once() -> Iterator[None]:
 def running_users(fn: object) -> contextlib.AbstractContextManager[None]:
     """For a user's function inside `traced_once`. It may edit a global between two verbs, so each is traced apart."""
     memory = _memory.get()
-    return _setting(_memory, memory and _Memory(memory.programs, zip(itertools.repeat(id(fn)), itertools.count())))
+    return _setting(_memory, memory and _Memory(memory.found, zip(itertools.repeat(id(fn)), itertools.count())))
 
 
 def warn(message: str) -> None:
@@ -74,10 +74,21 @@ def warn(message: str) -> None:
         warnings.warn(message, stacklevel=2)
 
 
-def identity_of(arguments: Arguments, options: Any, whole: Callable[[Any], Any]) -> Identity:
+def _remembered(key: Hashable, find: Callable[[], T]) -> T:
+    memory = _memory.get()
+    if memory is None:
+        return find()
+    if (found := memory.found.get(key)) is None:
+        if len(memory.found) >= _MOST_REMEMBERED:
+            memory.found.clear()
+        found = memory.found[key] = find()
+    return found
+
+
+def identity_of(args: Any, options: Any, whole: Callable[[Any], Any], place: Hashable = None) -> Identity:
     """`identify`, with each verb that the user's functions call traced afresh."""
-    with _setting(_memory, None):
-        return identify(arguments, options, whole)
+    afresh = _setting(_memory, None)
+    return identify(args, options, afresh(whole), lambda node: _remembered((node, place), lambda: afresh(probe)(node)))
 
 
 def _with_tracers_as_arguments(fn: Callable[[list], T], captured: tuple, arrays: list, stand_ins: tuple) -> T:
@@ -99,23 +110,21 @@ def compiled(fn: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(fn)
     def call(*args: Any, **options: Hashable) -> T:
-        (arguments, arrays), memory = Arguments.split(args), _memory.get()
+        (arguments, arrays), memory, is_first = Arguments.split(args), _memory.get(), False
+        place = memory and memory.places and next(memory.places)
         whole = lambda args: fn(*args, **options)
-        key = fn, arguments, tuple(options.items()), memory and memory.places and next(memory.places)
-        known = memory and memory.programs.get(key)
-        if known:
-            program, captured = known
-        else:
+
+        def find() -> tuple[Program, tuple]:
+            nonlocal is_first
+            is_first = True
             try:
-                identity = identity_of(arguments, options, whole)
+                identity = identity_of(args, options, whole, place)
             except Exception:
                 # The verb explains the mistake better. If it has no use for the faulty function, it compiles anew.
                 identity = Identity(secrets.token_hex(16))
-            program, captured = program_for(fn, identity), identity.tracers
-            if memory:
-                if len(memory.programs) >= _MOST_REMEMBERED:
-                    memory.programs.clear()
-                memory.programs[key] = program, captured
+            return PROGRAMS.get(fn, identity), identity.tracers
+
+        program, captured = _remembered((fn, arguments, tuple(options.items()), place), find)
 
         def body(arrays: list, stand_ins: tuple) -> T:
             with _setting(_memory, None), _setting(_tracing, program):
@@ -125,7 +134,7 @@ def compiled(fn: Callable[..., T]) -> Callable[..., T]:
             with trace_cache(None):
                 return program(body, arrays, captured)
         finally:
-            for message in () if known else list(program.warnings):
+            for message in list(program.warnings) if is_first else ():
                 warn(message)
 
     return call

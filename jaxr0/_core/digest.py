@@ -147,13 +147,18 @@ class Digest:
         elif isinstance(value, types.MethodType):
             self.add(value.__func__, value.__self__)
         elif isinstance(value, types.FunctionType):
-            # A callback is a new object in each trace. It reads its globals when it runs, so they do not matter.
-            self.opaque += [_Same(value.__code__), _Same(value.__globals__)]
-            self.add(value.__defaults__, value.__kwdefaults__, [cell.cell_contents for cell in value.__closure__ or ()])
+            self._add_callback(value)
         elif kind.__module__.startswith(("jax.", "jaxlib.")) and not callable(value) and "0x" not in repr(value):
             self.add(repr(value))
         elif not (_is_importable(kind) and _is_marker(value)):
             self.opaque.append(_Same(value))
+
+    def _add_callback(self, function: types.FunctionType) -> None:
+        """It is a new object in each trace. It reads its globals when it runs, so their values do not matter."""
+        held = Digest(with_rules=False)
+        held._open = self._open
+        held.add(function.__defaults__, function.__kwdefaults__, [c.cell_contents for c in function.__closure__ or ()])
+        self.opaque += [*map(_Same, (function.__code__, function.__globals__, *held.tracers)), held.text, *held.opaque]
 
     def _add_inner(self, traced: Any) -> None:
         """A jaxpr that is called many times is read once."""

@@ -47,6 +47,9 @@ class Arguments(NamedTuple):
         remaining = iter(arrays)
         return self.structure.unflatten([next(remaining) if other is None else other for other in self.others])
 
+    def outline(self) -> list:
+        return list(_outline(self.structure, iter(self.others)))
+
     def abstract(self) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in self.shapes]
 
@@ -69,7 +72,7 @@ class Identity(NamedTuple):
 
 def unknown(shape: tuple[int, ...] = (), dtype: Any = float) -> jax.Array:
     """An argument for a function in a probe: a variable of its own in the trace, which is never run."""
-    return _unknown.bind(shape=tuple(shape), dtype=jax.dtypes.canonicalize_dtype(dtype))
+    return _unknown.bind(shape=tuple(shape), dtype=jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True))
 
 
 def _has_probe(node: Any) -> bool:
@@ -110,43 +113,52 @@ def _if_data(value: Any) -> Any:
     return value if isinstance(value, str | int | float | slice) else None
 
 
-def _add_trace(digest: Digest, fn: Callable[[Any], Any], arguments: Arguments) -> list:
-    """Returns the outline of the result, whose arrays are in the trace."""
-    outline = []
-
-    def flat(arrays: list) -> list:
-        result, numbers = Arguments.split(fn(arguments.joined(arrays)))
-        outline.extend(_outline(result.structure, iter(result.others)))
-        return numbers
-
-    digest.add_jaxpr(jax.make_jaxpr(flat)(arguments.abstract()))
-    return outline
-
-
-def _probe_all(tree: Any) -> list:
-    return [node._probe() for node in jax.tree.leaves(tree, is_leaf=_has_probe) if _has_probe(node)]
-
-
-def _digest(arguments: Arguments, options: Any, whole: Callable[[Any], Any]) -> Digest:
-    digest = Digest(str(jax.dtypes.canonicalize_dtype(float)))
-    results = _add_trace(digest, _probe_all, arguments)
-    rest = Digest(results, list(_outline(arguments.structure, iter(arguments.others))), options)
-    digest.add(rest.text)
-    digest.buffers += rest.buffers
-    if rest.opaque or rest.tracers:
-        digest.with_rules = False
-        digest.add(Digest(_add_trace(digest, whole, arguments)).text)
-    return digest
-
-
-def identify(arguments: Arguments, options: Any, whole: Callable[[Any], Any]) -> Identity:
-    """Of the call `whole(arguments)`, whose own code is ours and whose `options` are fixed."""
-    with trace_cache(None):
-        digest = _digest(arguments, options, whole)
-    if digest.reuses_traces:
-        with trace_cache(secrets.token_hex(8)):
-            fresh = _digest(arguments, options, whole)
-        if fresh.text != digest.text:  # a jitted helper has missed an edit, and JAX cannot forget it alone
-            jax.clear_caches()
-            digest = fresh
+def _identity(digest: Digest) -> Identity:
     return Identity(digest.text, tuple(digest.opaque), tuple(digest.tracers), tuple(digest.buffers))
+
+
+def _together(parts: Sequence[Identity]) -> Identity:
+    texts, *others = zip(*parts, strict=True)
+    return Identity(Digest(texts).text, *(sum(field, ()) for field in others))
+
+
+def _traced(fn: Callable[[Any], Any], arguments: Arguments, with_rules: bool) -> tuple[Identity, list]:
+    """Of `fn(arguments)`, and the outline of its result."""
+
+    def attempt(cache: Hashable) -> tuple[Digest, list]:
+        digest, outline = Digest(with_rules=with_rules), []
+
+        def flat(arrays: list) -> list:
+            result, numbers = Arguments.split(fn(arguments.joined(arrays)))
+            outline.extend(result.outline())
+            return numbers
+
+        with trace_cache(cache):
+            digest.add_jaxpr(jax.make_jaxpr(flat)(arguments.abstract()))
+        return digest, outline
+
+    digest, outline = attempt(None)
+    if digest.reuses_traces and attempt(secrets.token_hex(8))[0].text != digest.text:
+        jax.clear_caches()  # a jitted helper has missed an edit, and JAX cannot be made to forget that one alone
+        digest, outline = attempt(None)
+    return _identity(digest), outline
+
+
+def probe(node: Arguments) -> tuple[Identity, bool]:
+    """The identity of one argument that has a probe, and whether that covers all the code in it."""
+    traced, results = _traced(lambda node: node._probe(), node, with_rules=True)
+    rest = Digest(results, node.outline())
+    return _together([traced, Identity(rest.text, buffers=tuple(rest.buffers))]), not (rest.opaque or rest.tracers)
+
+
+def identify(args: Any, options: Any, whole: Callable[[Any], Any], probe: Callable = probe) -> Identity:
+    """Of the call `whole(args)`, whose own code is ours and whose `options` are fixed."""
+    leaves, structure = jax.tree.flatten(args, is_leaf=_has_probe)
+    probed = [probe(Arguments.split(leaf)[0]) for leaf in leaves if _has_probe(leaf)]
+    shell = Arguments.split(structure.unflatten([... if _has_probe(leaf) else leaf for leaf in leaves]))[0]
+    rest = Digest(shell.outline(), shell.shapes, options, jax.dtypes.canonicalize_dtype(float))
+    parts = [Identity(rest.text), *(identity for identity, _ in probed)]
+    if rest.opaque or rest.tracers or not all(is_covered for _, is_covered in probed):
+        traced, results = _traced(whole, Arguments.split(args)[0], with_rules=False)
+        parts += traced, Identity(Digest(results).text)
+    return _together(parts)

@@ -10,7 +10,7 @@ from jax import Array
 
 from .._core.checks import STATUS_TAG, Status, Verdict
 from .._core.compiling import compiled, identity_of
-from .._core.identity import Arguments, Identity, unknown
+from .._core.identity import Identity, unknown
 from .._core.names import ByName, name_of
 from .._core.structure import with_tagged
 from .._model.parameters import parameter_checks, parameters, with_values
@@ -72,4 +72,4 @@ def evaluate_chunk(fn: Callable, model: Any, columns: dict[str, Any]) -> tuple[B
 
 def identity_of_chunk(fn: Callable, model: Any, columns: dict[str, Any]) -> Identity:
     """Of all the code that `evaluate_chunk` would run, with the values that it reads besides its arguments."""
-    return identity_of(Arguments.split(_Task(fn, model, columns))[0], None, _evaluate)
+    return identity_of(_Task(fn, model, columns), None, _evaluate)

@@ -10,6 +10,7 @@ The loop is in Python, so that fits, profiles and bootstraps share one compiled 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +19,7 @@ from jax import Array
 
 from .._core.batching import select
 from .._core.compiling import compiled
+from .._core.identity import unknown
 from .._core.runtime import as_float, epsilon, smallest
 from .objective import Accuracy, Local, Objective
 
@@ -91,17 +93,33 @@ def _trust_region(now: _Walk, there: Local, box: Box) -> _Walk:
     return _Walk(here, _gain(here, box), here.u + basis @ move, radius, rest)
 
 
+class _Optimiser(eqx.Module):
+    """The user's, whose schedules may read globals."""
+
+    steps: Any
+    size: int = eqx.field(static=True)
+
+    def update(self, gradient: Array, memory: Any, u: Array, loss: Array, loss_at: Callable[[Array], Array]) -> Any:
+        update = optax.with_extra_args_support(self.steps).update
+        return update(gradient, memory, u, value=loss, grad=gradient, value_fn=loss_at)
+
+    def _probe(self) -> Any:
+        gradient, u = unknown((self.size,)), unknown((self.size,))
+        memory = jax.tree.map(lambda leaf: unknown(leaf.shape, leaf.dtype), jax.eval_shape(self.steps.init, u))
+        return jax.tree.leaves(self.update(gradient, memory, u, unknown(), jnp.sum))
+
+
 @compiled
-def _own_step(now: _Walk, there: Local, box: Box, objective: Objective, accuracy: Accuracy, *, optimiser: Any) -> _Walk:
+def _own_step(
+    now: _Walk, there: Local, box: Box, objective: Objective, accuracy: Accuracy, optimiser: _Optimiser
+) -> _Walk:
     """Take the user's steps as they come, even uphill, but keep the best point and step back from a failure."""
     previous, memory = now.rest
     loss_at = lambda u: objective.loss(jnp.clip(u, box.low, box.high), accuracy)
     # A coordinate held by a bound has no slope that the optimiser could use.
     outward = ((there.u <= box.low) & (there.gradient > 0)) | ((there.u >= box.high) & (there.gradient < 0))
     gradient = jnp.where(outward, 0, there.gradient)
-    move, following = optax.with_extra_args_support(optimiser).update(
-        gradient, memory, there.u, value=there.loss, grad=gradient, value_fn=loss_at
-    )
+    move, following = optimiser.update(gradient, memory, there.u, there.loss, loss_at)
     best = select(there.loss < now.best.loss, there, now.best)
     onward, back = (there.u + move, (there.u, following)), ((previous + there.u) / 2, now.rest)
     trial, rest = select(jnp.isfinite(there.loss), onward, back)
@@ -126,7 +144,7 @@ def descend(
         now = now._replace(rest=(now.trial, own.optimiser.init(now.trial)))
     for left in reversed(range(budget)):
         if own:
-            now = _own_step(now, there, box, own.objective, own.accuracy, optimiser=own.optimiser)
+            now = _own_step(now, there, box, own.objective, own.accuracy, _Optimiser(own.optimiser, now.trial.size))
         else:
             now = _trust_region(now, there, box)
         if not (left and float(now.gain) > goal and float(now.radius) > 1e-11):

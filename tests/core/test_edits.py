@@ -16,7 +16,7 @@ from scipy import stats
 import jaxr0
 from jaxr0 import Flow
 from jaxr0._core.compiling import StaticFunction, compiled, running_users, traced_once
-from jaxr0._core.identity import Arguments, identify
+from jaxr0._core.identity import identify
 from tests.examples import SIR, near
 
 EDITED = types.SimpleNamespace(value=None)
@@ -33,7 +33,7 @@ def with_contact(contact):
 
 
 def identity(*args):
-    found = identify(Arguments.split(args)[0], None, lambda _: pytest.fail("A probe should cover this."))
+    found = identify(args, None, lambda _: pytest.fail("A probe should cover this."))
     return found.text, found.opaque
 
 
@@ -145,6 +145,8 @@ def test_a_callback_compiles_once_and_another_is_told_apart(compilations):
     compilations.clear()
     assert infections(model) == 0.25 and not compilations
     assert infections(calling(np.negative)) == -0.5
+    checked = with_contact(lambda beta: eqx.error_if(beta, beta < 0, "negative"))  # its callback holds a stack trace
+    assert identity(checked) == identity(checked)
 
 
 class Waning(jaxr0.Stay):
