@@ -70,11 +70,11 @@ def fit(
         A `Fit`. If it did not converge, `converged` is False and there is a warning.
     """
     search = starts, seed, optimiser, max_iterations, solver, rtol, max_steps
-    optimum = optimum_of(
-        calibration_of(model, cases, Settings(free, observe, likelihood, tied, priors, origin, *search)), progress
-    )
-    for doubt in diagnostics.of_search(optimum):
-        warnings.warn(doubt, stacklevel=2)
+    calibration = calibration_of(model, cases, Settings(free, observe, likelihood, tied, priors, origin, *search))
+    with traced_once():
+        optimum = optimum_of(calibration, progress)
+        for doubt in diagnostics.of_search(optimum):
+            warnings.warn(doubt, stacklevel=2)
     return Fit(optimum)
 
 

@@ -66,7 +66,9 @@ class Likelihood(Parameterised):
         return mean if self.background is None else mean + self.background * exposure
 
     def _terms(self, counts: Array, exposure: Array) -> Any:
-        """All that a compiled loss takes from this law, for a probe."""
+        """All that a compiled loss takes from a law of the user's own, for a probe."""
+        if type(self).__module__ == __name__:
+            return None
         at = self._mean(unknown(counts.shape), exposure), counts, unknown()
         return self._losses(*at), self._least_curvature(*at), self._log_link, self._is_density
 

@@ -132,7 +132,6 @@ class Optimum:
         return float(law.ppf((1 + level) / 2))
 
 
-@traced_once()
 def optimum_of(calibration: Calibration, progress: bool | None) -> Optimum:
     searcher, axes, settings = calibration.searcher, calibration.axes, calibration.settings
     at_start = evaluate(searcher.objective, coordinates(axes, "start"), searcher.rough).verdict

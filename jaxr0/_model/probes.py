@@ -30,7 +30,9 @@ def _flows(model: Model, t: Array, initial: Mapping[str, Any]) -> Mapping[str, A
 
 
 def _curves(stay: Any) -> Any:
-    return (type(stay).__name__, stay.survival(unknown()), stay.longest()) if isinstance(stay, Stay) else stay
+    if not isinstance(stay, Stay):
+        return stay
+    return type(stay).__name__, jax.tree.leaves(stay), stay.survival(unknown()), stay.longest()
 
 
 def _plain(declared: Any) -> Any:
