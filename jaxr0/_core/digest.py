@@ -23,6 +23,8 @@ from .structure import bind
 
 # Starts the name of each function that `compiled` makes. The rest of the name identifies its derivative rules.
 PROGRAM = "jaxr0_"
+# Ends that name if the user's code in it holds something opaque. Whatever else is opaque in it is our own.
+OPAQUE = "_opaque"
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...))
 _JAX, _OURS = os.path.dirname(jax.__file__) + os.sep, os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -206,7 +208,7 @@ class Digest:
         elif name == "jit" and parameters["name"].startswith(PROGRAM):
             program = _program_digest(parameters["jaxpr"])
             self.add(parameters["name"], program.text)
-            self.opaque += program.opaque
+            self.opaque += program.opaque if parameters["name"].endswith(OPAQUE) else []
             self.buffers += program.buffers
         elif name == "jit":
             self.add(parameters["jaxpr"])

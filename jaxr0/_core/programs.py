@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.monitoring
 
-from .digest import PROGRAM
+from .digest import OPAQUE, PROGRAM
 from .identity import Identity
 
 # Enough for a fit with its intervals on each of ten models.
@@ -33,7 +33,7 @@ class Program:
         def run(*args: Any) -> Any:
             return _body.get()(*args)
 
-        run.__name__ = f"{PROGRAM}{name.strip('_')}_{identity.text}"
+        run.__name__ = f"{PROGRAM}{name.strip('_')}_{identity.text}{OPAQUE * bool(identity.opaque)}"
         self.identity, self._jitted = identity._replace(tracers=()), jax.jit(run)
         self.warnings: dict[str, None] = {}
 

@@ -1,5 +1,6 @@
 """A user's script: its own model class, two worker processes, and one of them killed midway."""
 
+import functools
 import os
 import signal
 import sys
@@ -15,6 +16,11 @@ from jaxr0._explore.results import Results
 from tests import examples
 
 SHARE = jnp.asarray(1 + 1e-12)
+
+
+@functools.cache
+def days():
+    return 10
 
 
 class Mine(jaxr0.Model):
@@ -41,7 +47,7 @@ class Child(Mine):
 
     @property
     def contact(self):
-        return super().contact * self.factor * Mine(beta=1.0).gamma * 10
+        return super().contact * self.factor * Mine(beta=1.0).gamma * days()
 
 
 def main(out):

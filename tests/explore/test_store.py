@@ -18,7 +18,7 @@ import zarr
 import jaxr0
 from jaxr0._explore.provenance import provenance_of
 from jaxr0._explore.rows import rows_of
-from tests.examples import SIR
+from tests.examples import SEIR, SIR
 from tests.explore import stored
 
 ROOT = Path(__file__).parents[2]
@@ -246,6 +246,7 @@ def test_transformations_and_options_of_one_function_are_told_apart():
         functools.partial(jaxr0.r0, method=jaxr0.Fourier(4)),
     ]
     digests = lambda: [provenance_of(fn, SIR(), rows_of(SIR(), GRID, None)).code for fn in variants()]
+    assert provenance_of(jaxr0.r0, SEIR(), rows_of(SEIR(), GRID, None)).is_whole
     assert digests() == digests() and len(set(digests())) == 8
 
 
