@@ -1,83 +1,52 @@
-"""The state that a population is in before the disease arrives."""
+"""The state that a population is in before the disease arrives: the attractor of its uninfected compartments."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.checks import Check, Status, first_where
+from .._core.checks import Check, Status, any_failed, first_where
 from .._core.closure import Closed
 from .._core.runtime import as_float, epsilon
 from .._core.structure import facts_in_time, merged
-from .._model.delays import just_entered
 from .._model.equations import Equations, State, gross_traffic, net_change
-from .._model.layout import Layout, Link, pack, unpack
-from .._model.periodicity import probe_times
-from .integrate import Field
-from .orbit import find_orbit
-from .settling import Steady, settle
+from .._model.periodicity import probe_times, times_through_period
+from .._model.schedule import Schedule
+from .attractor import Attractor, Dynamics, Elements, find_attractor
+from .demography import Demography
+from .fates import subject, unsettled_checks, vanishing_check
+from .orbit import kinks_of, padded, trace_orbit
+from .settling import attach
+from .shares import AtFixedSize, Balance, Scaling, find_scaling
+from .waiting import Forced, Unforced, Uninfected
+
+_MOST_PERIODS = 8  # in a cycle
+_MOST_JUMPS = 128  # in a cycle of several periods, each of which is a piece of every later solve
 
 
-def _origin_of(layout: Layout, compartment: str) -> str | None:
-    """The uninfected compartment that the occupants of an infected one came from."""
-    upstream = {compartment}
-    for _ in layout.infected:
-        sources = {link.source for link in layout.links if link.target in upstream}
-        origins = [name for name in layout.compartments if name in sources and name not in layout.infected]
-        if origins:
-            return origins[0]
-        upstream |= sources.intersection(layout.infected)
-    return None
-
-
-def _before_seeding(equations: Equations) -> State:
-    """The uninfected compartments that are occupied once the seeded cases are handed back."""
-    layout, seeded = equations.layout, equations.seeded()
-    state = {name: size for name, size in seeded.items() if name not in layout.infected}
-    for name in layout.infected:
-        origin = _origin_of(layout, name)
-        if name in seeded and origin is not None:
-            state[origin] = state.get(origin, 0) + seeded[name]
-    return state | just_entered(equations.memories(), layout, state)
-
-
-def _what_moves(equations: Equations, start: State) -> tuple[tuple[str, ...], tuple[Link, ...]]:
-    """The compartments that change without the disease, and the flows that change them."""
-    layout, occupied, links = equations.layout, set(start), ()
-
-    def rates(t: Array) -> dict[str, Array]:
-        return equations.rates(t, layout.empty_state() | {name: jnp.ones(layout.shape(name)) for name in occupied})
-
-    for _ in layout.compartments:
-        facts = facts_in_time(rates)
-        links = tuple(
-            link
-            for link in layout.links
-            if not (facts[link.name].zero or layout.touches_infected(link)) and (link.source or link.target)
-        )
-        reached = {end for link in links for end in (link.source, link.target) if end is not None}
-        if reached <= occupied:
-            break
-        occupied |= reached
-    moving = {end for link in links for end in (link.source, link.target)}
-    return tuple(name for name in layout.compartments if name in moving), links
-
-
-class _Uninfected(Field):
-    balance: Callable[[Array, Array], tuple[Array, Array]]
-
-    def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
-        return self.balance(t, y)[0], jnp.zeros(0)
+class DiseaseFree(NamedTuple):
+    state: Callable[[Array], State]  # a pytree. It omits compartments that are always empty
+    schedule: Schedule  # its period is that of the state, which may be several of the model's
+    checks: list[Check]
 
 
 class _Frozen(eqx.Module):
-    balance: Callable[[Array, Array], tuple[Array, Array]]
+    balance: Balance
     t: Array
 
     def __call__(self, y: Array) -> tuple[Array, Array]:
         return self.balance(self.t, y)
+
+
+class _Net(eqx.Module):
+    balance: Balance
+
+    def __call__(self, t: Array, y: Array) -> Array:
+        return self.balance(t, y)[0]
 
 
 def _check_given(equations: Equations, given: Callable[[Array], State]) -> list[Check]:
@@ -113,37 +82,90 @@ def _check_given(equations: Equations, given: Callable[[Array], State]) -> list[
     return infected + checks
 
 
-def find_disease_free(equations: Equations, skip: Array, rtol: Array) -> tuple[Callable[[Array], State], list[Check]]:
-    """The state as a function of time, a pytree. It omits compartments that are always empty."""
-    layout, schedule = equations.layout, equations.schedule
-    if equations.disease_free is not None:
-        return equations.disease_free, _check_given(equations, equations.disease_free)
+def _search(demography: Demography, system: Dynamics, scaling: Scaling | None, skip: Array) -> tuple[Attractor, list]:
+    attractor = find_attractor(system, demography.elements(), skip)
+    checks = unsettled_checks(demography, system, attractor)
+    if scaling is not None:
+        checks.append(vanishing_check(demography, jax.lax.stop_gradient(system), attractor, scaling))
+    return attractor, checks
 
-    start = _before_seeding(equations)
-    moving, links = _what_moves(equations, start)
-    if not moving:
-        return Closed(lambda t: start, as_float(0)), []
-    shapes = layout.shapes_of(moving)
 
-    def balance(t: Array, y: Array) -> tuple[Array, Array]:
-        state = layout.empty_state() | start | unpack(y, shapes)
-        rates = equations.rates(t, state)
-        net, gross = net_change(links, rates, state), gross_traffic(links, rates, state)
-        return pack(net[name] for name in moving), pack(gross[name] for name in moving)
+def _attached(demography: Demography, system: Dynamics, attractor: Attractor, states: Array) -> tuple[Array, Check]:
+    units = attractor.bordered.units
+    if not system.linear:
+        system = dataclasses.replace(system, start=_gathered(system.start, units, demography.elements()))
+    return attach(system, states, units, demography.layout.owner)
 
-    y0 = pack((layout.empty_state() | start)[name] for name in moving)
-    closed = Closed(balance, as_float(0), y0)
-    facts = merged(facts_in_time(lambda t: closed(t, jnp.ones_like(y0))))
-    what = f"uninfected compartments of {layout.owner} ({', '.join(moving)})"
-    if facts.timed and schedule.period is not None:
-        t0 = as_float(0) if equations.t0 is None else equations.t0
-        orbit, checks = find_orbit(_Uninfected(closed), y0, t0, schedule, skip, rtol, facts.sharp, what)
-        return Closed(lambda t: start | unpack(orbit(t), shapes), as_float(0)), checks
 
-    y, settled = settle(Steady(y0, _Frozen(closed, schedule.origin())), skip)
-    message = (
-        f"The {what} do not settle to a disease-free state. Check that births and deaths balance, "
-        "or give the model a disease_free(t) method."
+def _gathered(start: Array, units: Array, elements: Elements) -> Array:
+    """The same totals, with those in a nearly empty compartment, whose weight is lost to rounding, in the fullest."""
+    fullest = jnp.argmax(elements.same_group * units, axis=1)
+    lost = units < epsilon() ** 0.33 * units[fullest]
+    moved = jnp.where(lost, start - units / 2, 0)
+    return (start - moved).at[fullest].add(jnp.where(elements.is_hidden, 0, moved))
+
+
+def _equilibrium(demography: Demography, balance: Balance, scaling: Scaling | None, skip: Array) -> DiseaseFree:
+    schedule = demography.equations.schedule
+    system = Unforced(
+        demography.flat(demography.start), not demography.nonlinear_links(), _Frozen(balance, schedule.origin())
     )
-    checks = [Check(~settled, Status.NO_DISEASE_FREE_STATE, message)]
-    return Closed(lambda t: start | unpack(y, shapes), as_float(0)), checks
+    attractor, checks = _search(demography, system, scaling, skip)
+    (y,), undefined = _attached(demography, system, attractor, attractor.y[None])
+    return DiseaseFree(Closed(lambda t: demography.state(y), as_float(0)), schedule, [*checks, undefined])
+
+
+def _cycle(
+    demography: Demography, balance: Balance, scaling: Scaling | None, written: Balance, rtol: Array, skip: Array
+) -> DiseaseFree:
+    schedule, start, t0 = demography.equations.schedule, demography.flat(demography.start), demography.equations.t0
+    period, nonlinear = schedule.period, demography.nonlinear_links()
+    assert period is not None
+    most = max(1, min(_MOST_PERIODS, _MOST_JUMPS // max(schedule.recurring.size, 1))) if nonlinear else 1
+    # The cycle begins at the time of year of t0, and ends before any switch.
+    t0 = as_float(0) if t0 is None else t0
+    before = jnp.floor(jax.lax.stop_gradient((t0 - schedule.origin()) / period)) + (most - 1) * (
+        schedule.switches.size > 0
+    )
+    begin, sizes = t0 - before * period, 1 + jax.lax.stop_gradient(start)
+    sharp = merged(facts_in_time(lambda t: written(t, sizes))).sharp
+    kinks = kinks_of(_Net(written), sizes, schedule, begin, skip) if sharp else jnp.zeros(0)
+    stops = jnp.hstack([begin, jnp.sort(padded(kinks, begin, period)), begin + period])
+    system = Forced(start, not nonlinear, Uninfected(_Net(balance)), schedule, stops, before, rtol, sharp, most)
+    attractor, checks = _search(demography, system, scaling, skip)
+
+    # Compartments that act on each other, as a resident strain and its hosts do, have sharp peaks.
+    interacting = any(len(reads) > 1 or None not in (link.source, link.target) for link, reads in nonlinear.items())
+    panels, periods = 256 if interacting else 128 if sharp else 48, attractor.waited.periods
+    traced = trace_orbit(system, attractor.y, periods, kinks, panels, skip | any_failed(checks))
+    message = (
+        f"{subject(demography)} vary too sharply for rtol=$0. Declare kinks as breakpoints, or raise rtol, or give "
+        "the model a disease_free(t) method."
+    )
+    checks.append(Check(~traced.resolved, Status.NOT_CONVERGED, message, rtol))
+    states, undefined = _attached(demography, traced.system, attractor, traced.states)
+    orbit = traced.orbit(states)
+    if most > 1:
+        schedule = schedule.repeated(jax.lax.stop_gradient(traced).shortest_cycle(periods), most)
+    return DiseaseFree(Closed(lambda t: demography.state(orbit(t)), as_float(0)), schedule, [*checks, undefined])
+
+
+def find_disease_free(written: Equations, equations: Equations, skip: Array, rtol: Array) -> DiseaseFree:
+    """`equations` are those `written`, from the positive side."""
+    schedule = equations.schedule
+    if equations.disease_free is not None:
+        return DiseaseFree(equations.disease_free, schedule, _check_given(equations, equations.disease_free))
+    demography = Demography.of(written)
+    if not demography.moving:
+        return DiseaseFree(Closed(lambda t: demography.start, as_float(0)), schedule, [])
+
+    as_written, start = demography.balance(), demography.flat(demography.start)
+    demography = demography._replace(equations=equations)
+    balance, scaling = as_written if equations is written else demography.balance(), None
+    if demography.is_open:
+        fixed = jax.lax.stop_gradient((balance, demography.infection(), start))
+        scaling = find_scaling(*fixed, demography.elements(), times_through_period(schedule))
+        balance = AtFixedSize(balance, scaling.held, demography.elements().hidden)
+    if schedule.period is not None and merged(facts_in_time(lambda t: as_written(t, jnp.ones_like(start)))).timed:
+        return _cycle(demography, balance, scaling, as_written, rtol, skip)
+    return _equilibrium(demography, balance, scaling, skip)

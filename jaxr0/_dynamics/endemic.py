@@ -23,7 +23,7 @@ from .._model.layout import Layout, arrivals, pack, unpack
 from .._model.model import Model
 from .._model.stays import Gamma
 from .homotopy import Approach, approach, negligible
-from .settling import Steady, attach, conserved
+from .settling import Bordered, Steady, attach
 from .stability import spectrum
 from .tables import endemic_shown, endemic_table
 
@@ -169,14 +169,12 @@ def _fate_checks(layout: Layout, start: Array, end: Approach, arrived: Array, pe
 
 def _polish(problem: Steady, y: Array) -> tuple[Array, Array, Array, Array]:
     """Newton's method, holding conserved totals. Also the last move, their projector, and the fastest rate."""
-    change = lambda y: problem.follow(y)[1]
 
     def newton(_: Array, now: tuple) -> tuple:
         y = now[0]
-        jacobian = jax.jacfwd(change)(y)
-        projector, weight = conserved(problem, jacobian)
-        move = jnp.linalg.solve(weight * projector - jacobian, change(y) + weight * projector @ (problem.start - y))
-        return jnp.maximum(y + move, 0), jnp.max(jnp.abs(move)), projector, weight
+        bordered = Bordered.of(problem, y, jax.jacfwd(problem.velocity)(y), jnp.ones_like(y))
+        move = bordered.step(problem.velocity(y), problem.start - y)
+        return jnp.maximum(y + move, 0), jnp.max(jnp.abs(move)), bordered.projector, bordered.weight
 
     return jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (y, as_float(0), jnp.zeros((y.size, y.size)), as_float(0)))
 
@@ -184,6 +182,7 @@ def _polish(problem: Steady, y: Array) -> tuple[Array, Array, Array, Array]:
 @compiled
 def _endemic_state(model: Model) -> tuple[EndemicState, Verdict]:
     equations, checks = equations_of(model)
+    equations = equations.from_positive_side()
     _require_supported(model, equations.layout)
     layout, start = equations.layout, _seeded_start(equations)
     plain, origin = jax.lax.stop_gradient((_Balance(computed(equations), jnp.ones_like(start)), start))
@@ -196,9 +195,9 @@ def _endemic_state(model: Model) -> tuple[EndemicState, Verdict]:
     # for an empty compartment would let its derivatives drown the others.
     units = end.y + 1e-3 * end.peak + epsilon() ** 0.4 * jnp.sum(origin)
     scaled = _Balance(equations, units)
-    problem, balance = Steady(start / units, scaled), _Balance(plain.equations, units)
+    problem, balance = Steady(start / units, False, scaled), _Balance(plain.equations, units)
     guess = jnp.where(persists, end.y, 0) / units
-    y, last_move, projector, fastest = _polish(Steady(origin / units, balance), guess)
+    y, last_move, projector, fastest = _polish(Steady(origin / units, False, balance), guess)
     y = jnp.where(persists | (y > 1e3 * epsilon()), y, 0)
     lasting = unpack(persists & (y > guess / 2), layout.shapes_of())
     found = arrived & (last_move <= epsilon() ** 0.5) & pack(lasting[name] for name in layout.infected).any()
@@ -216,8 +215,9 @@ def _endemic_state(model: Model) -> tuple[EndemicState, Verdict]:
     leaks = jnp.abs(projector @ net) > epsilon() ** 0.6 * jnp.max(gross)
     checks += [Check(leaks, Status.NO_ENDEMIC_STATE, message), *_rate_checks(balance, y, "at the endemic state")]
 
-    verdict, y = Verdict(checks), attach(problem, y[None])[0]
-    eigenvalues = spectrum(jax.jacfwd(lambda y: problem.follow(y)[1])(y), jnp.round(jnp.trace(projector)))
+    (y,), undefined = attach(problem, y[None], jnp.ones_like(y), layout.owner)
+    verdict = Verdict([*checks, undefined])
+    eigenvalues = spectrum(jax.jacfwd(problem.velocity)(y), jnp.round(jnp.trace(projector)))
     stable = (verdict.status == Status.OK) & (eigenvalues[0].real < -100 * epsilon() * fastest)
     rates = scaled.rates(y)
     state = ByName("compartment", unpack(y * units, layout.shapes_of(layout.visible)))

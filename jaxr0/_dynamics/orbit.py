@@ -1,5 +1,6 @@
 """The periodic orbit that a forced system settles to, as a piecewise polynomial."""
 
+import dataclasses
 from typing import NamedTuple
 
 import diffrax
@@ -9,22 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.checks import Check, Status
-from .._core.runtime import as_float, epsilon, smallest
+from .._core.runtime import epsilon, smallest
 from .._model.jumps import branch_changes
 from .._model.schedule import Schedule
-from .integrate import Field, Path, Problem, Solver, integrate, longest_step
-from .settling import Settling, attach, conserved
+from .integrate import Solver
+from .waiting import Forced, Velocity
 
 _DEGREE = 7
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
 _TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _NODES - 1, _DEGREE))
-_MOST_PASSES = 200
+_MOST_REFINEMENTS = 6
 _MOST_KINKS = 512
 
 
 class Orbit(eqx.Module):
-    panels: Array  # their ends, spanning one period
+    panels: Array  # their ends, spanning the cycle
     coefficients: Array  # panels x (degree + 1) x state
     floor: Array  # 0 for a state that the solver never found negative, and otherwise -inf
 
@@ -47,64 +47,6 @@ def _coefficients(states: Array) -> Array:
     return jnp.einsum("ck,pks->pcs", _TO_CHEBYSHEV, states[rows])
 
 
-class _Cycle(Settling):
-    field: Field
-    schedule: Schedule
-    panels: Array
-    skip: Array
-    rtol: Array
-    sharp: bool = eqx.field(static=True)
-
-    def path(self, y: Array, solver: Solver) -> tuple[Array, Path]:
-        nodes = self.panels[:-1, None] + jnp.diff(self.panels)[:, None] * _NODES[:-1]
-        problem = Problem(
-            self.field,
-            y,
-            jnp.append(nodes, self.panels[-1]),
-            self.schedule,
-            jnp.maximum(self.rtol * 1e-4, 500 * epsilon()),
-            as_float(smallest()) + 1e-40 * jnp.sum(jax.lax.stop_gradient(y)),
-            longest_step(self.schedule, as_float(0), self.sharp),
-            self.skip,
-        )
-        path = integrate(problem, solver, many_inputs_reverse=False)
-        return jnp.concatenate([y[None], path.states]), path
-
-    def follow(self, y: Array) -> tuple[Array, Array]:
-        states, _ = self.path(y, Solver())
-        return states, states[-1] - y
-
-    def neutral_below(self, singular_values: Array) -> Array:
-        return as_float(epsilon() ** 0.5)
-
-
-class _Search(NamedTuple):
-    y: Array
-    knots: Array  # the panel ends that are free to move
-    states: Array
-    settled: Array
-    resolved: Array
-    refinements: Array
-    passes: Array
-    broken: Array
-    exhausted: Array
-
-
-def _newton_move(cycle: _Cycle, y: Array, states: Array, multipliers: Array) -> tuple[Array, Array]:
-    """The next guess, and whether `y` was already good enough."""
-    residual, jacobian = states[-1] - y, multipliers - jnp.eye(y.size)
-    projector, weight = conserved(cycle, jacobian)
-    move = jnp.linalg.solve(weight * projector - jacobian, residual)
-    # Newton's method also finds orbits that repel. Where neighbours move apart, just wait.
-    later = jnp.linalg.matrix_power(multipliers, 1 << 12)
-    attracting = jnp.max(jnp.abs(later)) < 1e3 * (1 + jnp.max(jnp.abs(multipliers)))
-    tiny = 1e-13 * (jnp.sum(y) + 1e-6 * jnp.sum(cycle.start))
-    safe = attracting & jnp.all(y + move >= -tiny - 1e-6 * y)
-    allowed = cycle.rtol / 50 * y + tiny
-    settled = jnp.all((jnp.abs(move) <= allowed) & (jnp.abs(residual) <= allowed))
-    return jnp.maximum(jnp.where(safe, y + move, states[-1]), 0), settled
-
-
 def _unresolved(panels: Array, states: Array) -> Array:
     """Each panel's share of the error in the time average of the worst compartment."""
     coefficients, widths = jnp.abs(_coefficients(states)), jnp.diff(panels)[:, None]
@@ -112,74 +54,90 @@ def _unresolved(panels: Array, states: Array) -> Array:
     return jnp.max(widths * (coefficients[:, -1] + coefficients[:, -2] / 8) / (total + smallest()), axis=1)
 
 
-def find_orbit(
-    field: Field, start: Array, t0: Array, schedule: Schedule, skip: Array, rtol: Array, sharp: bool, what: str
-) -> tuple[Orbit, list[Check]]:
-    """The orbit reached from `start` at time `t0`, by Newton's method on the one-period map."""
-    period, edges = schedule.period, schedule.edges()
+def _scattered(count: int) -> Array:
+    """Shares of a period that are unlikely to fall on a jump."""
+    return (jnp.arange(count) * 0.6180339887 + 0.01) % 1
+
+
+def kinks_of(velocity: Velocity, sizes: Array, schedule: Schedule, begin: Array, skip: Array) -> Array:
+    """The kinks in the period from `begin`, padded with other times. A year of daily temperatures has hundreds."""
+    assert schedule.period is not None
+    end = jnp.where(skip, begin, begin + schedule.period)
+    found = branch_changes(lambda t: velocity(t, sizes), schedule, begin, end, _MOST_KINKS, False)
+    return jnp.zeros(0) if found is None else jax.lax.stop_gradient(found[0])
+
+
+def padded(times: Array, begin: Array, span: Array) -> Array:
+    """`times`, with others from the span in place of infinities."""
+    return jnp.where(jnp.isfinite(times), times, jax.lax.stop_gradient(begin + span * _scattered(times.size)))
+
+
+def _in_each_period(times: Array, size: int, period: Array, periods: Array) -> Array:
+    """The finite `times`, which come first, and their returns in later periods. Infinities fill the rest."""
+    if not times.size:
+        return times
+    cycle, index = jnp.divmod(jnp.arange(size), jnp.maximum(jnp.sum(jnp.isfinite(times)), 1))
+    return jnp.where(cycle < periods, times[index] + cycle * period, jnp.inf)
+
+
+class _Refinement(NamedTuple):
+    knots: Array  # the panel ends that are free to move, as shares of the cycle
+    next_knots: Array
+    states: Array
+    resolved: Array
+    passes: Array
+
+
+class Traced(NamedTuple):
+    system: Forced  # which stops at the nodes of every panel
+    panels: Array
+    states: Array
+    resolved: Array
+
+    def orbit(self, states: Array) -> Orbit:
+        negative = jnp.min(self.states, axis=0) < -self.system.rtol * jnp.max(self.states, axis=0)
+        return Orbit(self.panels, _coefficients(states), jnp.where(negative, -jnp.inf, 0.0))
+
+    def shortest_cycle(self, periods: Array) -> Array:
+        """The fewest periods after which the state is back. A slow approach can look like a longer cycle."""
+        counts, period = 1 + jnp.arange(self.system.most_periods), (self.panels[-1] - self.panels[0]) / periods
+        later = jax.vmap(self.orbit(self.states))(self.panels[0] + counts * period)
+        allowed = (100 * self.system.rtol + epsilon() ** 0.33) * jnp.max(jnp.abs(self.states), axis=0)
+        is_back = jnp.all(jnp.abs(later - self.states[0]) <= allowed, axis=1) & (periods % counts == 0)
+        return counts[jnp.argmax(is_back | (counts == periods))]
+
+
+def trace_orbit(system: Forced, y: Array, periods: Array, kinks: Array, free_panels: int, skip: Array) -> Traced:
+    """The path from `y` over `periods`, on panels that end at every jump and kink and crowd where it bends."""
+    period, begin, edges = system.schedule.period, system.stops[0], system.schedule.edges()
     assert period is not None
-    begin = t0 - period * jnp.floor(jax.lax.stop_gradient((t0 - edges[0]) / period))
-    jumps = jnp.where(edges[:-1] < begin, edges[:-1] + period, edges[:-1])
-    count = (128 if sharp else 48) + (2 * jumps.size if jumps.size < 64 else 0)
-    # A polynomial cannot follow a kink, and a year of daily temperatures has hundreds.
-    sizes = jnp.ones_like(start) + jax.lax.stop_gradient(start)
-    kinks = branch_changes(
-        lambda t: field(t, sizes)[0], schedule, begin, jnp.where(skip, begin, begin + period), _MOST_KINKS, False
-    )
-    if sharp and kinks is not None:
-        spare = begin + period * (jnp.arange(_MOST_KINKS) * 0.6180339887 + 0.01) % period
-        jumps = jnp.hstack([jumps, jax.lax.stop_gradient(jnp.where(jnp.isfinite(kinks[0]), kinks[0], spare))])
-
-    def cycle_with(knots: Array) -> _Cycle:
-        panels = jnp.hstack([begin, jnp.sort(jnp.hstack([jumps, begin + knots * period])), begin + period])
-        return _Cycle(start, field, schedule, panels, skip, rtol, sharp)
-
-    def improve(now: _Search) -> _Search:
-        cycle = jax.lax.stop_gradient(cycle_with(now.knots))
-
-        def one_period(y: Array) -> tuple:
-            states, path = cycle.path(y, Solver(adjoint=diffrax.ForwardMode()))
-            return states[-1], (states, path)
-
-        multipliers, (states, path) = jax.jacfwd(one_period, has_aux=True)(now.y)
-        y, settled = _newton_move(cycle, now.y, states, multipliers)
-        errors = _unresolved(cycle.panels, states)
-        resolved = jnp.sum(errors) <= rtol / 2
-        # Spread the knots so that each panel carries the same share of the error.
-        weights = jnp.cumsum(errors ** (1 / _DEGREE) + 1e-2 * rtol ** (1 / _DEGREE) / count)
-        shares = (cycle.panels - cycle.panels[0]) / (cycle.panels[-1] - cycle.panels[0])
-        spread = jnp.interp(even * weights[-1], jnp.hstack([0.0, weights]), shares)
-        refine = settled & ~resolved
-        knots = jnp.where(refine, spread, now.knots)
-        return _Search(
-            y, knots, states, settled, resolved, now.refinements + refine, now.passes + 1, path.failed, path.exhausted
-        )
-
-    def unfinished(now: _Search) -> Array:
-        return ~(now.broken | (now.settled & now.resolved)) & (now.refinements < 6) & (now.passes < _MOST_PASSES)
-
-    # Offset so that a knot is unlikely to fall on a jump.
+    span = periods * period
+    jumps = edges[:-1] - period * jnp.floor(jax.lax.stop_gradient((edges[:-1] - begin) / period))
+    jumps = _in_each_period(jumps, jumps.size * system.most_periods, period, periods)
+    fixed = padded(jnp.hstack([jumps, _in_each_period(kinks, kinks.size, period, periods)]), begin, span)
+    count = free_panels + (2 * jumps.size if jumps.size < 64 else 0)
     even = (jnp.arange(count) + 0.9137) / (count + 1)
-    no, zero = jnp.asarray(False), jnp.int32(0)
-    states = jnp.zeros((_DEGREE * (count + jumps.size + 1) + 1, start.size))
-    first = _Search(jax.lax.stop_gradient(start), even, states, no, no, zero, zero, skip, no)
-    found = jax.lax.while_loop(unfinished, improve, first)
 
-    cycle = cycle_with(found.knots)
-    remedy = "Give the model a disease_free(t) method."
-    checks = [
-        Check(found.exhausted, Status.TOO_STIFF, f"The {what} are too stiff to follow. {remedy}"),
-        Check(
-            found.broken | ~found.settled,
-            Status.NO_DISEASE_FREE_STATE,
-            f"The {what} do not settle to a periodic state. Check that births and deaths balance. {remedy}",
-        ),
-        Check(
-            ~found.resolved,
-            Status.NOT_CONVERGED,
-            f"The {what} vary too sharply for rtol=$0. Declare kinks as breakpoints, or raise rtol. {remedy}",
-            rtol,
-        ),
-    ]
-    negative = jnp.min(found.states, axis=0) < -rtol * jnp.max(found.states, axis=0)
-    return Orbit(cycle.panels, _coefficients(attach(cycle, found.states)), jnp.where(negative, -jnp.inf, 0.0)), checks
+    def with_knots(knots: Array) -> tuple[Forced, Array]:
+        panels = jnp.hstack([begin, jnp.sort(jnp.hstack([fixed, begin + knots * span])), begin + span])
+        nodes = panels[:-1, None] + jnp.diff(panels)[:, None] * _NODES[:-1]
+        return dataclasses.replace(system, stops=jnp.append(nodes, panels[-1])), panels
+
+    def refine(now: _Refinement) -> _Refinement:
+        noded, panels = jax.lax.stop_gradient(with_knots(now.next_knots))
+        states = jnp.concatenate([y[None], noded.path(y, Solver(adjoint=diffrax.ForwardMode())).states])
+        errors = _unresolved(panels, states)
+        # Spread the knots so that each panel carries the same share of the error.
+        weights = jnp.cumsum(errors ** (1 / _DEGREE) + 1e-2 * noded.rtol ** (1 / _DEGREE) / count)
+        spread = jnp.interp(
+            even * weights[-1], jnp.hstack([0.0, weights]), (panels - panels[0]) / (panels[-1] - panels[0])
+        )
+        return _Refinement(now.next_knots, spread, states, jnp.sum(errors) <= noded.rtol / 2, now.passes + 1)
+
+    unknown = jnp.full((_DEGREE * (count + fixed.size + 1) + 1, y.size), jnp.nan, y.dtype)
+    end = jax.lax.while_loop(
+        lambda now: ~skip & ~now.resolved & (now.passes < _MOST_REFINEMENTS),
+        refine,
+        _Refinement(even, even, unknown, jnp.asarray(False), jnp.int32(0)),
+    )
+    return Traced(*with_knots(end.knots), end.states, end.resolved)

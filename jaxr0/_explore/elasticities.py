@@ -18,7 +18,6 @@ from .._model.linear_system import LinearSystem
 from .._model.parameters import parameters as parameters_of
 from .._model.parameters import refuse_stale, spelled_out, with_values
 from .._model.renewal import Renewal
-from .balance import unbalancing
 from .differences import misses
 from .functions import as_real, require_function_and_model, subject_of, tracing_explained
 
@@ -164,13 +163,6 @@ def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[s
     result = Elasticities({name: scaled[name] for name in points}, (points, derivatives), subject_of(fn), angles)
     if not is_traced((value, result)):
         _check(np.asarray(value), result)
-        if upsetting := unbalancing(model, points):
-            warnings.warn(
-                f"Births and deaths just balance, so changing {' or '.join(upsetting)} alone leaves no steady "
-                "population. For R0, a risk or an endemic state such an elasticity means nothing: use one "
-                "parameter for both.",
-                stacklevel=2,
-            )
         if wrong := misses(at, points, {name: known[name][1] for name in points}, value, result):
             warnings.warn(
                 f"The elasticities to {', '.join(wrong)} disagree with a real change of 0.1%. Derivatives miss a jump "

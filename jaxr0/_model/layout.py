@@ -50,6 +50,7 @@ class Layout(NamedTuple):
     infected: tuple[str, ...]
     links: tuple[Link, ...]
     hidden: tuple[str, ...] = ()  # compartments that hold the ages in delayed ones; they come last
+    time_unit: str = "day"
 
     @property
     def visible(self) -> tuple[str, ...]:
@@ -227,4 +228,5 @@ def layout_of(model: Model) -> Layout:
         tuple(shapes[name] for name in compartments),
         infected,
         tuple(_fitted(link, shapes) for link in links),
+        time_unit=model.time_unit,
     )

@@ -1,5 +1,6 @@
 """When a model's rates repeat and when they jump."""
 
+import dataclasses
 import itertools
 from typing import Any, NamedTuple
 
@@ -93,6 +94,13 @@ class Schedule(eqx.Module):
         cycles = jnp.floor(jax.lax.stop_gradient(self.recurring / self.period))
         jumps = jnp.sort(self.recurring - cycles * self.period)
         return self.origin() + jnp.hstack([0.0, jumps, self.period])
+
+    def repeated(self, periods: Array, most: int) -> "Schedule":
+        """The schedule whose period is `periods` of these. Each jump is listed `most` times, the last ones alike."""
+        assert self.period is not None
+        offsets = self.intervals * jnp.minimum(jnp.arange(most), periods - 1)[:, None]
+        recurring, intervals = (self.recurring + offsets).ravel(), jnp.tile(periods * self.intervals, most)
+        return dataclasses.replace(self, period=periods * self.period, recurring=recurring, intervals=intervals)
 
     def checks(self, owner: str) -> list[Check]:
         checks = []

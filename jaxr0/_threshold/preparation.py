@@ -70,11 +70,11 @@ def _prepare_model(model: Model, new_infections: Any, rtol: Array, detail: Array
 
     timing = check_time_dependence(named_rates, schedule, any_failed(checks), layout.owner)
     checks += timing.checks
-    schedule = timing.informed(schedule)
-    equations = dataclasses.replace(equations, schedule=schedule)
-    disease_free, settling = find_disease_free(equations, any_failed(checks), rtol)
+    equations = dataclasses.replace(equations, schedule=timing.informed(schedule))
+    one_sided = equations.from_positive_side()
+    disease_free, schedule, settling = find_disease_free(equations, one_sided, any_failed(checks), rtol)
     blocks = tuple(layout.shapes_of(layout.infected).items())
-    system = FromFlows(schedule, layout.owner, blocks, equations.from_positive_side(), disease_free, counted)
+    system = FromFlows(schedule, layout.owner, blocks, one_sided, disease_free, counted)
     # Imports keep a computed state from settling, but a wrong given state looks like imports.
     assumed = assumption_checks(system)
     checks += assumed + settling if equations.disease_free is None else settling + assumed
