@@ -5,6 +5,7 @@ import enum
 import functools
 import hashlib
 import os
+import re
 import sys
 import types
 import weakref
@@ -28,6 +29,8 @@ OPAQUE = "_opaque"
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...))
 _JAX, _OURS = os.path.dirname(jax.__file__) + os.sep, os.path.dirname(os.path.dirname(__file__)) + os.sep
+# Those of JAX's own jitted functions that are given a function of the user's.
+_TAKES_A_FUNCTION = re.compile(r"^_piecewise |^_odeint_wrapper |ufunc_api\.py")
 _RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}
 
 
@@ -165,8 +168,7 @@ class Digest:
     def _add_inner(self, traced: Any) -> None:
         """A jaxpr that is called many times is read once."""
         source = _source(traced)
-        # Of JAX's own jitted functions, `piecewise` alone is given functions of the user's.
-        if not (_JAX in source or _OURS in source) or source.startswith("_piecewise "):
+        if not (_JAX in source or _OURS in source) or _TAKES_A_FUNCTION.search(source):
             self.reuses_traces = True
         if _Same(traced) not in self._inner:
             outer, self._words = self._words, []

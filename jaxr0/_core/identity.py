@@ -8,7 +8,7 @@ Other code of the user's, such as a solver, is covered by tracing the whole verb
 """
 
 import dataclasses
-import secrets
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +21,9 @@ from .digest import Digest, checksum
 
 # JAX remembers the trace of a jitted function, or of a loop's body, for each value of this.
 trace_cache = jax.make_user_context(None)
+_fresh_traces = itertools.count(1)
+# JAX keeps about 40 kB of each until its caches are cleared.
+_MOST_FRESH_TRACES = 5000
 
 _unknown = Primitive("jaxr0_unknown")
 _unknown.def_abstract_eval(lambda *, shape, dtype: jax.core.ShapedArray(shape, dtype))
@@ -138,9 +141,12 @@ def _traced(fn: Callable[[Any], Any], arguments: Arguments, with_rules: bool) ->
         return digest, outline
 
     digest, outline = attempt(None)
-    if digest.reuses_traces and attempt(secrets.token_hex(8))[0].text != digest.text:
-        jax.clear_caches()  # a jitted helper has missed an edit, and JAX cannot be made to forget that one alone
-        digest, outline = attempt(None)
+    if digest.reuses_traces:
+        count = next(_fresh_traces)
+        # If they differ, a jitted helper has missed an edit. JAX cannot be made to forget that one alone.
+        if attempt(count)[0].text != digest.text or count % _MOST_FRESH_TRACES == 0:
+            jax.clear_caches()
+            digest, outline = attempt(None)
     return _identity(digest), outline
 
 

@@ -98,6 +98,7 @@ def scaled(x):
         jax.checkpoint(scaled),
         lambda x: jax.lax.cond(x > 0, scaled, jnp.sin, x),
         lambda x: jnp.piecewise(x, [x > 0], [scaled, 0.0]),
+        functools.partial(jnp.frompyfunc(lambda x, y: scaled(x) * y, 2, 1), 1.0),
     ],
 )
 def test_a_helper_whose_trace_jax_remembers_is_followed(helper, compilations):
