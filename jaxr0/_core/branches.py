@@ -44,8 +44,13 @@ def _every_pass(equation: Any, operands: Sequence[Known], apply: Callable) -> li
     return [*carry, *((jnp.stack([v for v, _ in column]), merged([f for _, f in column])) for column in columns)]
 
 
-def _replay(fn: Callable[[Array], Any], t: Array, run: Callable[[Any, list, list[Facts]], list]) -> Any:
-    """`fn(t)`, with `run(equation, operands, facts)` doing each operation that depends on `t`."""
+def replay(
+    fn: Callable[[Array], Any], t: Array, run: Callable[[Any, list, list[Facts]], list], searches: bool = False
+) -> Any:
+    """`fn(t)`, with `run(equation, operands, facts)` doing each operation that depends on `t`.
+
+    A loop that only finds an index, as in `jnp.interp`, counts as one operation unless `searches` are wanted.
+    """
 
     def apply(equation: Any, operands: Sequence[Known]) -> list[Known]:
         name, values, facts = equation.primitive.name, [v for v, _ in operands], [f for _, f in operands]
@@ -54,7 +59,7 @@ def _replay(fn: Callable[[Array], Any], t: Array, run: Callable[[Any, list, list
         if name == "cond":
             return _every_case(equation, operands, apply)
         is_short_loop = name == "scan" and 0 < equation.params["length"] <= _LONGEST_UNROLLED
-        if is_short_loop and any(is_float(out.aval.dtype) for out in equation.outvars):
+        if is_short_loop and (searches or any(is_float(out.aval.dtype) for out in equation.outvars)):
             return _every_pass(equation, operands, apply)
         return list(zip(run(equation, values, facts), _infer(equation, facts), strict=True))
 
@@ -65,7 +70,7 @@ def _replay(fn: Callable[[Array], Any], t: Array, run: Callable[[Any, list, list
 
 def unrolled(fn: Callable[[Array], Any], t: Array) -> Any:
     """`fn(t)`, with its conditions and short loops written out."""
-    return _replay(fn, t, lambda equation, operands, _: bind(equation, operands))
+    return replay(fn, t, lambda equation, operands, _: bind(equation, operands))
 
 
 def branches_taken(fn: Callable[[Array], Any], t: Array) -> list[Array]:
@@ -82,7 +87,7 @@ def branches_taken(fn: Callable[[Array], Any], t: Array) -> list[Array]:
         taken.extend(result for result in results if name in _ROUNDING or not is_float(result))
         return results
 
-    _replay(fn, t, run)
+    replay(fn, t, run)
     return taken
 
 
@@ -105,4 +110,4 @@ def with_equalities(fn: Callable[[Array], Any], t: Array, forced: Sequence[Array
         gaps.append(operands[0] - operands[1])
         return [jnp.where(forced[len(gaps) - 1], name == "eq", results[0])] if forced else results
 
-    return _replay(fn, t, run), gaps
+    return replay(fn, t, run), gaps

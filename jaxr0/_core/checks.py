@@ -46,6 +46,10 @@ class Status(enum.IntEnum):
 _NUMERICAL = (Status.TOO_STIFF, Status.NOT_CONVERGED, Status.DIVERGES, Status.UNRESOLVED_DELAY)
 
 
+class Caveat(UserWarning):
+    """The result stands, but needs a word: why one of its derivatives is NaN, for example."""
+
+
 class Check(eqx.Module):
     """One thing that can go wrong. With the status OK it is only a warning, and the result stands.
 
@@ -124,8 +128,11 @@ class Verdict(eqx.Module):
         if status := self.known_status():
             index = int(jax.lax.stop_gradient(self.details)[0])
             raise (RuntimeError if status in _NUMERICAL else ValueError)(self._message(index))
+        self.warn()
+
+    def warn(self) -> None:
         for message in self.warnings():
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, Caveat, stacklevel=4)
 
 
 def first_where(condition: Array, values: ArrayLike) -> Array:

@@ -19,7 +19,7 @@ from .._model.jumps import find_irregularities
 from .._model.layout import Layout, layout_of
 from .._model.model import Model
 from .integrate import Solver
-from .simulate import solve
+from .simulate import run, to_first_order_at_kinks
 
 _YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0, "year": 1.0}
 _YEARS_WATCHED = 10  # for changes that a model does not announce
@@ -65,15 +65,17 @@ class _Attempt(NamedTuple):
     state: State
     unsettled: Array
     checks: list[Check]
+    crossed: Array
 
 
 def _attempt(model: Model, ts: Array, rtol: Array, solver: Solver) -> _Attempt:
     layout, step_rtol = layout_of(model), jnp.maximum(rtol / 1e4, 100 * epsilon())
-    states, incidence, checks = solve(model, ts, step_rtol, smallest(), solver, look_for_jumps=False)
+    states, incidence, checks, crossed = run(model, ts, step_rtol, smallest(), solver, look_for_jumps=False)
     states = {name: states[name] for name in layout.visible}
     unsettled = _unsettled(layout, *jax.lax.stop_gradient((states, incidence)), 100 * step_rtol)
     passing = _passing(layout)
-    return _Attempt({name: sizes[-1] * (name not in passing) for name, sizes in states.items()}, unsettled, checks)
+    last = {name: sizes[-1] * (name not in passing) for name, sizes in states.items()}
+    return _Attempt(last, unsettled, checks, crossed)
 
 
 def _first_horizon(equations: Equations, year: float) -> Array:
@@ -141,8 +143,9 @@ def _final_size(model: Model, rtol: Array, *, method: Any, max_steps: int) -> tu
     watched = jnp.where(jnp.any(end.unsettled) | any_failed(end.checks), start, watched)
     search = (equations.rates_with_everyone, schedule, start, watched, layout.owner, False)
     jumps = instant_checks(*search) + find_irregularities(*search).checks
-    verdict = Verdict(_settling_checks(layout, end, last_switch + horizon) + jumps)
-    return verdict.mask(ByName("compartment", {name: end.state[name] for name in layout.visible})), verdict
+    state, warnings = to_first_order_at_kinks(end.state, equations, start, watched, end.crossed, any_failed(jumps))
+    verdict = Verdict(_settling_checks(layout, end, last_switch + horizon) + jumps + warnings)
+    return verdict.mask(ByName("compartment", {name: state[name] for name in layout.visible})), verdict
 
 
 def final_size(model: Model, *, rtol: float = 1e-6, solver: Any = None, max_steps: int = Solver().max_steps) -> ByName:

@@ -18,10 +18,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.autodiff import in_both_modes
+from .._core.batching import batch_any
 from .._core.checks import Check, Status
 from .._core.closure import computed
 from .._core.runtime import as_float, smallest
 from .._model.schedule import Schedule, inside, nudge
+from .thresholds import choices_at, has_crossed, saltation
 
 
 class Field(eqx.Module):
@@ -41,6 +43,11 @@ class Field(eqx.Module):
 
     def must_stop(self, t: Array, y: Array) -> Array:
         return jnp.asarray(False)
+
+    @property
+    def has_thresholds(self) -> bool:
+        """Whether to watch for the state crossing a threshold at which the rates change formula."""
+        return False
 
     def tick_lengths(self) -> list[Array]:
         """For each clock that makes the state jump, the time between its ticks."""
@@ -75,6 +82,7 @@ class Path(NamedTuple):
     last_state: Array
     stopped: Array  # by the field, or because the state is not finite
     exhausted: Array  # out of steps
+    crossed: Array  # a threshold of the state
 
     @property
     def failed(self) -> Array:
@@ -121,6 +129,7 @@ class _Progress(NamedTuple):
     steps: Array
     stopped: Array
     exhausted: Array
+    crossed: Array
 
 
 def _with_attainable_stages(method: Any) -> Any:
@@ -131,18 +140,25 @@ def _with_attainable_stages(method: Any) -> Any:
     return eqx.tree_at(lambda method: method.root_finder.rtol, method, 1e-4)
 
 
-def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -> _Progress:
+def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -> tuple[_Progress, Array]:
+    """Go on to `end`, or to just past a threshold of the state. The flag says that it was a threshold."""
     size, length, given_up = problem.y0.size, end - now.t, now.stopped | now.exhausted
     margin = _margin(problem)
 
     def clock(share: Any) -> Array:
         return inside(now.t + share * length, now.t, end, margin)
 
+    change = lambda t, y: jnp.concatenate(problem.field(t, y))
+    choices = choices_at(change, clock(0.0), now.y[:size]) if problem.field.has_thresholds else []
+
     def derivative(share: Any, y: Any, _: Any) -> Array:
-        return length * jnp.concatenate(problem.field(clock(share), y[:size]))
+        return length * change(clock(share), y[:size])
+
+    def fails(share: Any, y: Array) -> Array:
+        return given_up | problem.field.must_stop(clock(share), y[:size]) | ~jnp.all(jnp.isfinite(y))
 
     def must_stop(t: Any, y: Any, args: Any, **_: Any) -> Array:
-        return given_up | problem.field.must_stop(clock(t), y[:size]) | ~jnp.all(jnp.isfinite(y))
+        return fails(t, y) | has_crossed(choices, choices_at(change, clock(t), y[:size])) if choices else fails(t, y)
 
     unit = jax.lax.stop_gradient(jnp.maximum(length, margin) + smallest())
     longest = problem.longest_step
@@ -175,16 +191,22 @@ def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -
     )
     assert solution.ts is not None and solution.ys is not None and solution.controller_state is not None
     steps = now.steps + solution.stats["num_steps"].astype(now.steps.dtype)
-    stopped = solution.result == diffrax.RESULTS.event_occurred
-    exhausted = ~stopped & ((solution.result != diffrax.RESULTS.successful) | (steps > solver.max_steps))
+    event, share, y = solution.result == diffrax.RESULTS.event_occurred, solution.ts[0], solution.ys[0]
+    stopped = event & fails(share, y) if choices else event
+    crossing, finished = event & ~stopped, event | (solution.result == diffrax.RESULTS.successful)
+    exhausted = ~stopped & (~finished | (steps > solver.max_steps))
+    if any(choice.outcome is not None for choice in choices):
+        gain = lambda: jnp.where(crossing, saltation(change, choices, clock(share), y[:size]), 0)
+        y += jax.lax.cond(batch_any(crossing), gain, lambda: jnp.zeros_like(y))
     return _Progress(
-        jnp.where(given_up, now.t, jnp.where(stopped | exhausted, clock(solution.ts[0]), end)),
-        jnp.where(given_up, now.y, solution.ys[0]),
+        jnp.where(given_up, now.t, jnp.where((stopped | exhausted) | (crossing & (share < 1)), clock(share), end)),
+        jnp.where(given_up, now.y, y),
         jnp.where(length > margin, jax.lax.stop_gradient(solution.controller_state[1] * unit), now.step),
         steps,
         jnp.where(given_up, now.stopped, stopped),
         jnp.where(given_up, now.exhausted, exhausted),
-    )
+        now.crossed | crossing,
+    ), crossing & (share < 1)
 
 
 def _margin(problem: Problem) -> Array:
@@ -195,7 +217,7 @@ def _margin(problem: Problem) -> Array:
 
 def _solve(problem: Problem, solver: Solver) -> Path:
     problem = computed(problem)
-    size, schedule, field = problem.y0.size, problem.schedule, problem.field
+    size, schedule, field = problem.y0.size, problem.schedule.with_stops(), problem.field
     no_tallies, lengths = jnp.zeros_like(field.tally_noise(problem.y0)), as_float(field.tick_lengths())
     ticks_from = problem.ts[0] if problem.ticks_from is None else problem.ticks_from
 
@@ -205,21 +227,22 @@ def _solve(problem: Problem, solver: Solver) -> Path:
 
         def piece(state: tuple) -> tuple:
             now, upcoming, ticks, _ = state
-            events = jnp.concatenate([upcoming, ticks_from + ticks * lengths])
+            events = jnp.hstack([upcoming, ticks_from + ticks * lengths, jnp.inf])
             first = jnp.argmin(events)
             # What happens at an output time belongs to the interval that starts there.
             happens = events[first] < end - _margin(problem)
-            now = _solve_piece(problem, solver, now, jnp.where(happens, events[first], end))
+            now, cut_short = _solve_piece(problem, solver, now, jnp.where(happens, events[first], end))
+            happens &= ~cut_short
             if upcoming.size:
                 upcoming = jnp.where(happens & (first < upcoming.size), schedule.after_next(upcoming), upcoming)
             if ticks.size:
                 which = jnp.where(happens, first - upcoming.size, -1)
                 now = now._replace(y=jnp.concatenate(field.tick(which, now.y[:size], now.y[size:])))
                 ticks += jnp.arange(ticks.size) == which
-            return now, upcoming, ticks, happens & ~now.stopped & ~now.exhausted
+            return now, upcoming, ticks, (happens | cut_short) & ~now.stopped & ~now.exhausted
 
-        if not upcoming.size + ticks.size:
-            now = _solve_piece(problem, solver, now, end)
+        if not upcoming.size + ticks.size + field.has_thresholds:
+            now, _ = _solve_piece(problem, solver, now, end)
         else:
             loop = {"kind": "lax"}
             if not isinstance(solver.adjoint, diffrax.ForwardMode):
@@ -235,11 +258,12 @@ def _solve(problem: Problem, solver: Solver) -> Path:
         jnp.int32(0),
         problem.skip,
         jnp.asarray(False),
+        jnp.asarray(False),
     )
     first_ticks = jnp.maximum(jnp.ceil((problem.ts[0] - _margin(problem) - ticks_from) / lengths), 1).astype(jnp.int32)
     (end, *_), ys = jax.lax.scan(interval, (start, schedule.upcoming(problem.ts[0]), first_ticks), problem.ts[1:])
     last = jax.lax.stop_gradient((end.t, end.y[:size]))
-    return Path(ys[:, :size], ys[:, size:], *last, end.stopped, end.exhausted)
+    return Path(ys[:, :size], ys[:, size:], *last, end.stopped, end.exhausted, end.crossed)
 
 
 def integrate(problem: Problem, solver: Solver, *, many_inputs_reverse: bool = True) -> Path:

@@ -1,7 +1,7 @@
 """The deterministic course of an epidemic."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -21,9 +21,12 @@ from .._core.linalg import irregular, rough_radius
 from .._core.names import ByName
 from .._core.runtime import as_float, attainable, epsilon, smallest
 from .._core.structure import facts_in_time, merged
+from .._core.undefined import undefined_derivative
 from .._model import delays
 from .._model.equations import Equations, State, equations_of, net_change, require_model
+from .._model.kinks import ends_of_roots, without_second_order
 from .._model.layout import Link, arrivals, layout_of, pack, unpack
+from .._model.marching import Window
 from .._model.model import Model
 from .._model.timing import examine
 from .integrate import Field, Path, Problem, Solver, integrate, longest_step
@@ -31,6 +34,8 @@ from .tables import trajectory_shown, trajectory_table
 
 if TYPE_CHECKING:
     import pandas as pd
+
+T = TypeVar("T")
 
 DEFAULT_RTOL = 1e-9
 
@@ -75,6 +80,11 @@ class _Epidemic(Field):
     span: Array
     floor: Array
     tallied: tuple[Link, ...] = eqx.field(static=True)
+    compares_state: bool = eqx.field(static=True)
+
+    @property
+    def has_thresholds(self) -> bool:
+        return self.compares_state
 
     def _state(self, y: Array) -> State:
         return unpack(y, self.equations.layout.shapes_of())
@@ -201,7 +211,14 @@ class Resumed(NamedTuple):
     began: Array  # when the run that led to it did
 
 
-def solve(
+class Run(NamedTuple):
+    state: State  # hidden compartments too
+    incidence: State
+    checks: list[Check]
+    crossed: Array  # a threshold of the state, at which the rates change formula
+
+
+def run(
     model: Model,
     ts: Array,
     rtol: ArrayLike,
@@ -211,8 +228,8 @@ def solve(
     flows: Sequence[str] | None = None,
     look_for_jumps: bool = True,
     resumed: Resumed | None = None,
-) -> tuple[State, State, list[Check]]:
-    """States (hidden ones too), the incidence of `flows` (all by default), and what may have gone wrong."""
+) -> Run:
+    """The states, the incidence of `flows` (all by default), and what may have gone wrong."""
     equations, checks = equations_of(model, simulating=True)
     layout, schedule = equations.layout, equations.schedule
     t0 = None if resumed else equations.t0
@@ -221,10 +238,12 @@ def solve(
     span = jax.lax.stop_gradient(times[-1] - times[0])
     rates, skip = equations.rates_with_everyone, any_failed(checks)
     timing = examine(rates, schedule, times[0], times[-1], layout.owner, skip, look_for_jumps=look_for_jumps)
-    schedule, checks = timing.informed(schedule), checks + timing.checks
+    checks += timing.checks
+    window = Window(timing.informed(schedule), times[0], times[-1])
+    schedule, mark = ends_of_roots(rates, window, times, layout.owner, skip)
 
     tallied = tuple(link for link in layout.links if not link.is_hidden and (flows is None or link.name in flows))
-    field = _Epidemic(equations, span, as_float(atol), tallied)
+    field = _Epidemic(equations, span, as_float(atol), tallied, equations.has_corners)
     initial, began = resumed or (equations.initial_state(), None)
     y0 = pack(initial[name] for name in layout.compartments)
     sharp = merged(facts_in_time(equations.rates_with_everyone)).sharp
@@ -232,22 +251,46 @@ def solve(
     problem = Problem(field, y0, times, schedule, as_float(rtol), as_float(atol), step, any_failed(checks), began)
     path = integrate(problem, solver)
 
-    states, tallies = path.states, path.tallies
+    (states, tallies), warnings = mark((path.states, path.tallies))
     if t0 is None:
         states = jnp.concatenate([y0[None], states])
     else:
         tallies = tallies[1:]
-    checks += jax.lax.stop_gradient(_path_checks(field, path, states, ts))
+    checks += jax.lax.stop_gradient(_path_checks(field, path, states, ts)) + warnings
     floored = lambda values: jnp.where(values < 0, 0, values)
     state = unpack(states, layout.shapes_of())
     state |= {name: floored(state[name]) for name in layout.visible}
-    return state, unpack(floored(tallies), {link.name: link.shape for link in tallied}), checks
+    return Run(state, unpack(floored(tallies), {link.name: link.shape for link in tallied}), checks, path.crossed)
+
+
+def solve(model: Model, *args: Any, **options: Any) -> tuple[State, State, list[Check]]:
+    """`run`, for a fit: its second derivatives only weigh the residuals, so they are kept across kinks."""
+    return run(model, *args, **options)[:3]
+
+
+def to_first_order_at_kinks(
+    result: T, equations: Equations, start: Array, end: Array, crossed: Array, skip: Array
+) -> tuple[T, list[Check]]:
+    """`result` of a run, with NaN for the second derivatives that miss a moving kink or threshold."""
+    owner, window = equations.layout.owner, Window(equations.schedule, start, end)
+    result, warnings = without_second_order(result, equations.rates_with_everyone, window, owner, skip)
+    if not equations.has_corners:
+        return result, warnings
+    cause = (
+        f"The state of {owner} crosses a threshold at which a rate changes formula, so second derivatives are NaN. "
+        "Make the change smooth, with jax.nn.sigmoid or jax.nn.softplus."
+    )
+    result, warning = undefined_derivative(result, equations, crossed, cause, order=2)
+    return result, [*warnings, warning]
 
 
 @compiled
 def _simulate(model: Model, ts: Array, rtol: float, atol: float, method: Any, **options: Any) -> tuple:
-    state, incidence, checks = solve(model, ts, rtol, atol, Solver(method, **options))
-    verdict, state = Verdict(checks), {name: state[name] for name in layout_of(model).visible}
+    state, incidence, checks, crossed = run(model, ts, rtol, atol, Solver(method, **options))
+    equations, skip = equations_of(model, simulating=True)[0], any_failed(checks)
+    start = ts[0] if equations.t0 is None else equations.t0
+    (state, incidence), warnings = to_first_order_at_kinks((state, incidence), equations, start, ts[-1], crossed, skip)
+    verdict, state = Verdict(checks + warnings), {name: state[name] for name in layout_of(model).visible}
     state, incidence = verdict.mask((ByName("compartment", state), ByName("flow", incidence)))
     return Trajectory(ts, state, incidence, verdict.status, model.time_unit), verdict
 

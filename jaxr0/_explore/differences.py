@@ -17,9 +17,11 @@ def misses(
     """The parameters whose elasticities, `slopes`, a real change contradicts. All are tried at once, first."""
     random, value, weights = np.random.default_rng(0), np.asarray(value), {}
     points = {name: np.asarray(point) for name, point in points.items()}
+    slopes = {name: np.asarray(slopes[name]) for name in points}
     for name, point in points.items():
         room = (point - _STEP * abs(point) > domains[name].low) & (point + _STEP * abs(point) < domains[name].high)
         weights[name] = random.uniform(0.5, 1, point.shape) * room
+        weights[name] *= np.isfinite(slopes[name]).any(axis=tuple(range(value.ndim)))  # a NaN claims nothing
 
     def contradicts(names: list[str]) -> bool:
         moved = lambda step: points | {name: np.asarray(points[name] * (1 + step * weights[name])) for name in names}
@@ -27,7 +29,7 @@ def misses(
             up, down = (np.asarray(fn(moved(step))) / np.where(value == 0, np.nan, value) for step in (_STEP, -_STEP))
         except (ValueError, RuntimeError):  # no verdict
             return False
-        claimed = sum(np.tensordot(np.asarray(slopes[name]), weights[name], points[name].ndim) for name in names)
+        claimed = sum(np.tensordot(np.nan_to_num(slopes[name]), weights[name], points[name].ndim) for name in names)
         bend = np.abs(up + down - 2) / _STEP
         wrong = np.abs((up - down) / (2 * _STEP) - claimed) > _ALLOWED * (1 + np.abs(claimed)) + bend
         # Beside the largest entries of an array, tiny ones may not be resolved.

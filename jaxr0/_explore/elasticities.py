@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.checks import Caveat
 from .._core.compiling import is_traced
 from .._core.names import ByName, require_known
 from .._core.runtime import as_float
@@ -98,16 +99,26 @@ def _one_array(result: Any) -> Array:
     return array
 
 
-def _check(value: np.ndarray, result: Elasticities) -> None:
+def _noting_caveats(compute: Callable[[], Any]) -> tuple[Any, bool]:
+    """The result, and whether a verb gave a warning on the way, which is passed on."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = compute()
+    for warning in caught:
+        warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+    return result, any(warning.category is Caveat for warning in caught)
+
+
+def _check(value: np.ndarray, result: Elasticities, explained: bool) -> None:
     subject, defined = result._subject, value != 0
     if not np.isfinite(value).all():
         raise ValueError(f"{subject} is not finite for this model, so it has no elasticities.")
     if not defined.any():
         raise ValueError(f"{subject} is 0 for this model, so it has no relative change. Use jax.grad for derivatives.")
-    if broken := [name for name, part in result.items() if not np.isfinite(np.asarray(part)[defined]).all()]:
+    broken = [name for name, part in result.items() if not np.isfinite(np.asarray(part)[defined]).all()]
+    if broken and not explained:
         raise ValueError(
             f"{subject} has no finite derivative by {', '.join(broken)}. The usual cause is a root of a number that "
-            "reaches 0 or less, even inside jnp.where, as in a Brière curve. Round the root of x off, as in "
+            "reaches 0 or less, even inside jnp.where. Round the root of x off, as in "
             "jnp.maximum(x, 0) / (x**2 + 1e-4) ** 0.25, or name the other parameters in parameters=."
         )
     if not defined.all():
@@ -125,7 +136,8 @@ def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[s
     An elasticity of 2 means that 1% more of the parameter gives about 2% more of the result. It
     is 0 for a parameter that is 0, and for an angle or a date it depends on the origin: for these,
     read the derivative in the printed table or in `.to_pandas()`. Where f is 0 there is none: a
-    plain call raises, and under `jit`, `vmap` or `sweep` the result is NaN.
+    plain call raises, and under `jit`, `vmap` or `sweep` the result is NaN. A derivative that the verb
+    cannot give is NaN, with a warning that says why.
 
     Args:
         fn: a function of a model that returns a number or an array, such as `jaxr0.r0`.
@@ -148,7 +160,7 @@ def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[s
     points = {name: as_float(known[name][0]) for name in names}
     at = lambda points: _one_array(fn(with_values(model, points)))
     with tracing_explained():
-        value, pull = jax.vjp(at, points)
+        (value, pull), explained = _noting_caveats(lambda: jax.vjp(at, points))
         if not is_traced(value):
             # `.item()` cuts a derivative without a word, and only a trace shows it. An `if` does no harm.
             with contextlib.suppress(jax.errors.TracerBoolConversionError), warnings.catch_warnings(action="ignore"):
@@ -162,11 +174,11 @@ def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[s
     scaled = _scaled(value, points, derivatives)
     result = Elasticities({name: scaled[name] for name in points}, (points, derivatives), subject_of(fn), angles)
     if not is_traced((value, result)):
-        _check(np.asarray(value), result)
+        _check(np.asarray(value), result, explained)
         if wrong := misses(at, points, {name: known[name][1] for name in points}, value, result):
             warnings.warn(
                 f"The elasticities to {', '.join(wrong)} disagree with a real change of 0.1%. Derivatives miss a jump "
-                "that is not declared by its parameter, and an infinite slope such as a Brière curve's. Smooth it, "
+                "or an infinite slope in the function itself, such as a count of the days above a limit. Smooth it, "
                 "or compare two values yourself.",
                 stacklevel=2,
             )

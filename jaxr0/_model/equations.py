@@ -14,10 +14,12 @@ from jax.typing import ArrayLike
 from .._core.checks import Check, Status, first_where
 from .._core.closure import Closed, Deferred
 from .._core.dependence import dependence_on
+from .._core.levels import with_level_roots
 from .._core.one_sided import from_positive_side, has_corners
 from .._core.runtime import as_float
 from .._core.structure import facts_in_time
 from . import delays
+from .kinks import following
 from .layout import Layout, Link, arrivals, departures, layout_of, read_flows, read_state
 from .mistakes import explained, warn_of_per_capita_rates
 from .model import Model
@@ -165,6 +167,8 @@ def equations_of(model: Model, *, simulating: bool = False, detail: ArrayLike = 
             disease_free = Closed(lambda t: _shaped_state(layout, model.disease_free(t), "disease_free"), t)
         memories = Deferred(Closed(lambda: delays.memories_of(model, layout, slots, detail)))
         written = Closed(as_written, t, layout.empty_state(visible=True))
+        if guarded := with_level_roots(written, t, layout.empty_state(visible=True)):
+            written = Closed(guarded, t, layout.empty_state(visible=True))
         equations = Equations(
             _with_net_flows(layout, written),
             written,
@@ -175,6 +179,7 @@ def equations_of(model: Model, *, simulating: bool = False, detail: ArrayLike = 
             None if model.t0 is None else as_float(model.t0),
         )
 
+    equations = dataclasses.replace(equations, schedule=following(schedule, model, equations.rates_with_everyone))
     sources = {link.name: link.source for link in layout.ordinary if link.source is not None}
     warn_of_per_capita_rates(layout.owner, sources, lambda state: equations.rates(t, state), layout.empty_state())
     checks = parameter_checks(model) + schedule.checks(layout.owner) + stay_checks

@@ -46,6 +46,9 @@ def branch_changes(
     if (branches := branches_of(rates, window.start)) is None:
         return None
 
+    # A fixed point of a grid must not lie on the moving end of a root, where derivatives are infinite.
+    aside = 0 if only_jumps or schedule.stops is None else 1e-6 * window.scale
+
     def jumps_within(low: Array, high: Array) -> Array:
         wide = 1e3 * window.margin
         times = jnp.stack([low, high, low - wide, high + wide, high + window.scale / _LOOKS])
@@ -59,7 +62,7 @@ def branch_changes(
 
         def record() -> Array:
             counts = step.changed & jumps_within(step.low, step.high) if only_jumps else step.changed
-            return jnp.where(counts & (jnp.arange(listed) == jnp.argmax(found)), step.high, found)
+            return jnp.where(counts & (jnp.arange(listed) == jnp.argmax(found)), step.high + aside, found)
 
         return (jax.lax.cond(batch_any(step.changed), record, lambda: found), has_kinks | step.changed), False
 

@@ -46,6 +46,8 @@ class Schedule(eqx.Module):
     intervals: Array  # how often each does
     switches: Array  # times of jumps that happen once
     detail: Detail | None = None  # once the rates have been searched for peaks
+    stops: tuple[Array, Array] | None = None  # times and intervals of further ends of pieces, for the ODE solver
+    followed: int = eqx.field(static=True, default=0)  # how many of the first jumps move with the rates' own
 
     @property
     def has_jumps(self) -> bool:
@@ -63,6 +65,17 @@ class Schedule(eqx.Module):
             [upcoming[: self.recurring.size] + self.intervals, jnp.full(self.switches.size, jnp.inf)]
         )
         return jnp.where(jnp.arange(upcoming.size) == jnp.argmin(upcoming), later, upcoming)
+
+    def with_stops(self) -> "Schedule":
+        if self.stops is None:
+            return self
+        times, intervals = map(jnp.concatenate, zip((self.recurring, self.intervals), self.stops, strict=True))
+        return Schedule(self.period, times, intervals, self.switches, self.detail)
+
+    def backwards(self) -> "Schedule":
+        """For a clock that shows -t."""
+        stops = self.stops and (-self.stops[0], self.stops[1])
+        return Schedule(self.period, -self.recurring, self.intervals, -self.switches, self.detail, stops)
 
     def latest(self, t: Array) -> Array:
         """The time of the last jump before `t`, or minus infinity."""
@@ -123,6 +136,11 @@ def _announcers(system: Any) -> list[Any]:
     return [member for _, member, _ in members(system) if callable(getattr(member, "breakpoints", None))]
 
 
+def own_breakpoints(system: Any) -> Array:
+    """They come first in the schedule: among the recurring jumps if there is a period, and else among the switches."""
+    return as_vector(system.breakpoints() if callable(system.breakpoints) else system.breakpoints)
+
+
 def repeats_of(system: Any) -> tuple[int, ...] | None:
     """How often each module with breakpoints repeats in the system's period. Empty if all do once, None if unknown."""
     periods = [getattr(member, "period", None) for member in _announcers(system)]
@@ -146,8 +164,7 @@ def schedule_of(system: Any, repeats: tuple[int, ...] = ()) -> Schedule:
     period = None if system.period is None else as_float(system.period)
     if period is not None and period.ndim:
         raise ValueError(f"period must be one number or None; got an array of shape {period.shape}.")
-    own = system.breakpoints
-    announced = [(own() if callable(own) else own, period)]
+    announced = [(own_breakpoints(system), period)]
     for member, count in itertools.zip_longest(_announcers(system), repeats, fillvalue=1):
         times, every = member.breakpoints(), getattr(member, "period", None)  # pyright: ignore
         if every is not None and count > 1:

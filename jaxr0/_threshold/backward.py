@@ -17,7 +17,6 @@ from .._core.checks import Check, Status
 from .._core.linalg import invert_m_matrix
 from .._core.runtime import as_float, epsilon, smallest
 from .._dynamics.integrate import Field, Problem, Solver, integrate
-from .._model.schedule import Schedule
 from .fixed_point import Chances, Recurrence
 from .linearised import Linearised
 
@@ -83,7 +82,7 @@ class Lineages(eqx.Module):
             _Backward(system, trickle) if system.signed else _Watched(system, trickle, self.fastest),
             jnp.hstack(later),
             -ts,
-            Schedule(schedule.period, -schedule.recurring, schedule.intervals, -schedule.switches, schedule.detail),
+            schedule.backwards(),
             jnp.hstack([tolerance * ones, 4 * epsilon(), 10 * tolerance * ones]),
             jnp.hstack([jnp.where(delayed, tolerance / 10, smallest()), tolerance, 8 * epsilon() * ones]),
             step,

@@ -1,5 +1,6 @@
 """The branching process that a model's flows imply, in continuous time."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,10 @@ from .._core.closure import computed
 from .._core.linalg import irregular, rough_radius
 from .._core.runtime import as_float, epsilon
 from .._dynamics.integrate import longest_step
+from .._model.kinks import ends_of_roots, without_second_order
 from .._model.layout import layout_of
 from .._model.linear_system import LinearSystem
+from .._model.marching import Window
 from .._model.model import Model
 from .averaged import never_clears, persistence
 from .backward import Generation, Lineages, Period
@@ -114,12 +117,22 @@ def continuous_chances(
     checks += later
     span = jnp.abs((settled_from(schedule) if until is None else until) - jnp.min(ts))
     span, skip = jnp.where(span > 0, span, 1), skip | any_failed(checks)
+    # The time that the backward equation is solved over.
+    settled = settled_from(schedule)
+    first = jnp.min(ts) if until is not None else jnp.min(ts, initial=settled) if schedule.switches.size else settled
+    last = settled + (0 if schedule.period is None else schedule.period) if until is None else until
+    window = Window(system.schedule, first, last)
+    ends = ends_of_roots(prepared.rates, window, ts, system.owner, skip)
+    system = dataclasses.replace(system, schedule=ends.schedule)
     lineages = Lineages(system, fastest, longest_step(schedule, span, prepared.sharp), skip, method)
     if until is None:
         chances, found = _for_ever(lineages, ceiling, ts, rtol)
     else:
         tolerance = jnp.maximum(1e-4 * rtol, 40 * epsilon())
         chances, found = _at_times(lineages, Chances.certain(system.owners), until, ts, tolerance)
+    chances, at_ends = ends.mark(chances)
+    chances, warnings = without_second_order(chances, prepared.rates, window, system.owner, skip)
+    checks += found + at_ends + warnings
     if system.signed:
-        return chances.survival @ system.entry, 1 - chances.survival @ system.entry, checks + found
-    return chances.survival, chances.extinction, checks + found
+        return chances.survival @ system.entry, 1 - chances.survival @ system.entry, checks
+    return chances.survival, chances.extinction, checks

@@ -13,7 +13,9 @@ from .._core.checks import Check, Status, Verdict, any_failed
 from .._core.compiling import compiled
 from .._core.runtime import as_float, attainable, smallest
 from .._dynamics.integrate import Field, Problem, Solver, integrate, longest_step
+from .._model.kinks import without_second_order
 from .._model.linear_system import LinearSystem
+from .._model.marching import Window
 from .._model.matrix_model import MatrixModel
 from .._model.model import Model
 from .discrete import discrete_monodromy
@@ -100,8 +102,10 @@ def _monodromy(model: Any, method: Any, rtol: Array) -> tuple[Array, Verdict]:
     message = f"The monodromy matrix of {system.owner} is too large or too small for floating point. Use growth_rate."
     out_of_range = path.stopped | (jnp.max(path.last_state) < 1e20 * smallest())
     exhaustion = path.exhaustion(system.owner, "Pass solver=diffrax.Kvaerno5().")
-    verdict = Verdict([*checks, exhaustion, Check(out_of_range, Status.NOT_FINITE, message)])
-    return verdict.mask(path.states[0].reshape(system.size, system.size)), verdict
+    window = Window(schedule, problem.ts[0], problem.ts[1])
+    matrix, warnings = without_second_order(path.states[0], prepared.rates, window, system.owner, problem.skip)
+    verdict = Verdict([*checks, *warnings, exhaustion, Check(out_of_range, Status.NOT_FINITE, message)])
+    return verdict.mask(matrix.reshape(system.size, system.size)), verdict
 
 
 def monodromy(model: Model | LinearSystem | MatrixModel, *, solver: Any = None, rtol: float = _RTOL) -> Array:

@@ -149,8 +149,9 @@ def _root_rule(question: _Question, primals: tuple, tangents: tuple) -> tuple:
     inputs, mask = primals[0], varied(tangents[0])
     value, verdict = _root(question, inputs)
     verdict.throw()
-    excess = lambda point, value: _excess(question, with_chosen(inputs, mask, point), value)[0]
-    by_inputs, slope = jax.grad(excess, argnums=(0, 1))(chosen(inputs, mask), value)
+    excess = lambda point, value: _excess(question, with_chosen(inputs, mask, point), value)
+    (by_inputs, slope), at_root = jax.grad(excess, argnums=(0, 1), has_aux=True)(chosen(inputs, mask), value)
+    at_root.warn()
     moved = verdict.mask(-inner_product(by_inputs, chosen(tangents[0], mask)) / slope)
     return (value, verdict), (moved, jax.tree.map(zero_tangent, verdict))
 

@@ -11,6 +11,7 @@ from .._core.checks import Check, Status, any_failed, first_where
 from .._core.runtime import as_float, epsilon
 from .._core.structure import facts_in_time, merged
 from .._model.jumps import find_irregularities
+from .._model.kinks import following
 from .._model.periodicity import FAR
 from .._model.schedule import nudge, schedule_of
 from .._model.timing import Repetition, examine
@@ -68,8 +69,11 @@ def for_r0(prepared: Prepared, model: Any, repeats: tuple[int, ...] | None, adap
     system, schedule = prepared.system, prepared.system.schedule
     checks, has_kinks = prepared.checks + _record_checks(prepared), prepared.has_kinks
     if repeats:
-        tiled = dataclasses.replace(schedule_of(model, repeats), detail=schedule.detail)
-        system = dataclasses.replace(system, schedule=tiled)
+        tiled = following(schedule_of(model, repeats), model, prepared.rates)
+        # The disease-free state may take several periods to repeat.
+        if (most := schedule.recurring.size // max(schedule_of(model).recurring.size, 1)) > 1:
+            tiled = tiled.repeated(jax.lax.stop_gradient(jnp.round(as_float(schedule.period) / model.period)), most)
+        system = dataclasses.replace(system, schedule=dataclasses.replace(tiled, detail=schedule.detail))
     elif repeats is None and schedule.recurring.size:
         between, jumps = _unlisted_jumps(prepared, any_failed(checks))
         checks, has_kinks = checks + jumps, has_kinks | between

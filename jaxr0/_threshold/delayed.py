@@ -16,6 +16,7 @@ from .._model.delays import memories_of, stays_of
 from .._model.layout import Layout, layout_of
 from .._model.model import Model
 from .._model.stays import Stay
+from .across_kinks import across_kinks
 from .approximations import VALUE_ONLY
 from .dates import for_r0
 from .floquet import Floquet
@@ -96,7 +97,8 @@ def transforms_first(
     def at_detail(detail: Array) -> Estimate:
         memories = Deferred(Closed(lambda: memories_of(model, layout, None, detail)))
         detailed = eqx.tree_at(lambda system: system.equations.memories, system, memories)
-        return Floquet()._estimate(detailed, demand, VALUE_ONLY)
+        solve = lambda system, demand: Floquet()._estimate(system, demand, VALUE_ONLY)
+        return across_kinks(solve, prepared._replace(system=detailed), demand)
 
     by_filters = Closed(lambda: compared(jax.vmap(at_detail)(jnp.array(DETAILS)), model, rtol, False))
     estimate = _either(by_filters, harmonics, demand._replace(rough=~(surveyed.blur <= rtol)))

@@ -11,18 +11,21 @@ from jax.typing import ArrayLike
 
 from .._core.checks import Check, any_failed
 from .._core.closure import Closed
+from .._core.levels import with_level_roots
 from .._core.names import require_known
 from .._core.runtime import as_float
 from .._core.structure import facts_in_time, merged
 from .._dynamics.disease_free import find_disease_free
 from .._model.equations import equations_of, require_model
+from .._model.kinks import ends_of_roots, following
 from .._model.layout import Layout, as_names, pack
 from .._model.linear_system import LinearSystem
+from .._model.marching import Window
 from .._model.mistakes import explained
 from .._model.model import Model
 from .._model.parameters import parameter_checks
 from .._model.periodicity import check_time_dependence
-from .._model.schedule import schedule_of
+from .._model.schedule import Schedule, schedule_of
 from .assumptions import assumption_checks
 from .linearised import FromFlows, FromMatrices, Linearised
 
@@ -57,6 +60,13 @@ def counted_flows(layout: Layout, chosen: Any) -> tuple[str, ...]:
     return names
 
 
+def _for_solvers(schedule: Schedule, rates: Callable[[Array], Any], owner: str, skip: Array) -> Schedule:
+    if schedule.period is None:
+        return schedule
+    window = Window(schedule, schedule.origin(), schedule.origin() + schedule.period)
+    return ends_of_roots(rates, window, jnp.zeros(0), owner, skip, recur=True).schedule
+
+
 def _prepare_model(model: Model, new_infections: Any, rtol: Array, detail: ArrayLike) -> Prepared:
     equations, checks = equations_of(model, detail=detail)
     layout, schedule = equations.layout, equations.schedule
@@ -70,7 +80,8 @@ def _prepare_model(model: Model, new_infections: Any, rtol: Array, detail: Array
 
     timing = check_time_dependence(named_rates, schedule, any_failed(checks), layout.owner)
     checks += timing.checks
-    equations = dataclasses.replace(equations, schedule=timing.informed(schedule))
+    schedule = _for_solvers(timing.informed(schedule), named_rates, layout.owner, any_failed(checks))
+    equations = dataclasses.replace(equations, schedule=schedule)
     one_sided = equations.from_positive_side()
     disease_free, schedule, settling = find_disease_free(equations, one_sided, any_failed(checks), rtol)
     blocks = tuple(layout.shapes_of(layout.infected).items())
@@ -90,12 +101,14 @@ def _prepare_matrices(given: LinearSystem) -> Prepared:
 
     owner, schedule = "the LinearSystem", schedule_of(given)
     with explained("The LinearSystem's F or V"):
-        closed = Closed(both, as_float(0))
+        closed = Closed(with_level_roots(both, as_float(0)) or both, as_float(0))
     checks = schedule.checks(owner) + parameter_checks(given)
     named = lambda t: dict(zip("FV", closed(t), strict=True))
+    schedule = following(schedule, given, named)
     timing = check_time_dependence(named, schedule, any_failed(checks), owner)
     size = len(jax.eval_shape(named, as_float(0))["F"])
-    system = FromMatrices(timing.informed(schedule), owner, (("x", (size,)),), closed)
+    schedule = _for_solvers(timing.informed(schedule), named, owner, any_failed(checks))
+    system = FromMatrices(schedule, owner, (("x", (size,)),), closed)
     return Prepared(system, checks + timing.checks, timing.has_kinks, merged(facts_in_time(named)).sharp, named)
 
 

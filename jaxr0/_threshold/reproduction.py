@@ -19,6 +19,7 @@ from .._model.matrix_model import MatrixModel
 from .._model.model import Model
 from .._model.renewal import Renewal
 from .._model.schedule import repeats_of, schedule_of
+from .across_kinks import across_kinks
 from .approximations import VALUE_ONLY
 from .dates import for_r0
 from .delayed import DETAILS, compared, transforms_first
@@ -88,7 +89,8 @@ def _answer(model: Any, method: Method, rtol: Array, new_infections: Any, reques
     prepared = for_r0(prepare(model, new_infections, rtol, detail), model, request.repeats, isinstance(method, Floquet))
     system, surveyed = prepared.system, survey(prepared)
     checks = prepared.checks + surveyed.checks
-    estimate = method._estimate(system, Demand(rtol, surveyed.rough, any_failed(checks)), request)
+    solve = lambda system, demand: method._estimate(system, demand, request)
+    estimate = across_kinks(solve, prepared, Demand(rtol, surveyed.rough, any_failed(checks)))
     shape = estimate.eigenfunction
     return _Answer(
         estimate._replace(checks=checks + estimate.checks),
