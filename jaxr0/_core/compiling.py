@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import itertools
+import math
 import secrets
 import warnings
 from collections.abc import Callable, Hashable, Iterator
@@ -20,6 +21,8 @@ T = TypeVar("T")
 
 # A loop that makes a new function at each turn must not keep them all.
 _MOST_REMEMBERED = 64
+# A user's function may set a global from its argument. That shows within its first calls, which are all traced.
+_REPEATS = 4
 
 
 class StaticFunction(eqx.Module):
@@ -74,21 +77,26 @@ def warn(message: str) -> None:
         warnings.warn(message, stacklevel=2)
 
 
-def _remembered(key: Hashable, find: Callable[[], T]) -> T:
+def _remembered(key: Hashable, find: Callable[[], T], repeats: int = 0) -> T:
+    """Within `traced_once`, `find()` is skipped once it has repeated its first answer so often, and given no other."""
     memory = _memory.get()
     if memory is None:
         return find()
-    if (found := memory.found.get(key)) is None:
-        if len(memory.found) >= _MOST_REMEMBERED:
-            memory.found.clear()
-        found = memory.found[key] = find()
+    before, count = memory.found.get(key, (None, -1))
+    if count >= repeats:
+        return before
+    if len(memory.found) >= _MOST_REMEMBERED:
+        memory.found.clear()
+    found = find()
+    memory.found[key] = found, count + 1 if before is None or (repeats and found == before) else -math.inf
     return found
 
 
-def identity_of(args: Any, options: Any, whole: Callable[[Any], Any], place: Hashable = None) -> Identity:
-    """`identify`, with each verb that the user's functions call traced afresh."""
+def identity_of(args: Any, options: Any, whole: Callable[[Any], Any], share: bool = False) -> Identity:
+    """`identify`, with each verb that the user's functions call traced afresh. Calls that `share` probe once."""
     afresh = _setting(_memory, None)
-    return identify(args, options, afresh(whole), lambda node: _remembered((node, place), lambda: afresh(probe)(node)))
+    shared = lambda node: _remembered(node, lambda: afresh(probe)(node))
+    return identify(args, options, afresh(whole), shared if share else afresh(probe))
 
 
 def _with_tracers_as_arguments(fn: Callable[[list], T], captured: tuple, arrays: list, stand_ins: tuple) -> T:
@@ -114,17 +122,18 @@ def compiled(fn: Callable[..., T]) -> Callable[..., T]:
         place = memory and memory.places and next(memory.places)
         whole = lambda args: fn(*args, **options)
 
-        def find() -> tuple[Program, tuple]:
+        def find() -> tuple[Program, tuple, tuple]:
             nonlocal is_first
             is_first = True
             try:
-                identity = identity_of(args, options, whole, place)
+                identity = identity_of(args, options, whole, share=place is None)
             except Exception:
                 # The verb explains the mistake better. If it has no use for the faulty function, it compiles anew.
                 identity = Identity(secrets.token_hex(16))
-            return PROGRAMS.get(fn, identity), identity.tracers
+            return PROGRAMS.get(fn, identity), tuple(map(id, identity.tracers)), identity.tracers  # compared by id
 
-        program, captured = _remembered((fn, arguments, tuple(options.items()), place), find)
+        key = fn, arguments, tuple(options.items()), place
+        program, _, captured = _remembered(key, find, 0 if place is None else _REPEATS)
 
         def body(arrays: list, stand_ins: tuple) -> T:
             with _setting(_memory, None), _setting(_tracing, program):

@@ -218,8 +218,22 @@ def test_a_loop_traces_once_but_a_users_function_may_edit_between_its_calls():
         return [float(infections(model)) for EDITED.value in (4.0, 8.0)]
 
     with traced_once():
-        for _ in range(3):
+        for _ in range(6):
             traces.clear()
             with running_users(both):
                 assert both() == [2, 4]
     assert not traces
+
+
+def test_a_users_function_in_a_loop_may_set_a_global_from_its_argument():
+    model = with_contact(scaled)
+
+    def through_a_global(value):
+        with running_users(through_a_global):
+            EDITED.value = value
+            return infections(model)
+
+    with traced_once():
+        assert [through_a_global(value) for value in (4.0, 4.0, *[8.0] * 6, 4.0)] == [2, 2, *[4] * 6, 2]
+    with traced_once():
+        assert [jax.grad(lambda x: through_a_global(x) ** 2)(float(x)) for x in range(7)] == [x / 2 for x in range(7)]
