@@ -107,7 +107,8 @@ def _newton(system: Dynamics, elements: Elements, waited: Waited, alive: Array, 
         bordered = Bordered.of(system, y, jacobian - rate * jnp.diag(~alive), units)
         moved = y + bordered.step(residual, waited.y - y)
         # What cancels to rounding is empty. If it is not, the next step refills it.
-        emptied = jnp.where(hidden, jnp.abs(moved), moved) <= epsilon() ** 0.4 * jnp.where(y == 0, units, jnp.abs(y))
+        rounding = epsilon() ** 0.4 * jnp.where(y == 0, units, jnp.abs(y)) + smallest()
+        emptied = jnp.where(hidden, jnp.abs(moved), moved) <= rounding
         moved = jnp.where(alive & ~emptied, moved, 0)
         converged = system.is_root(y, jnp.where(hidden, units, y), residual, jacobian, moved - y)
         first = select(now.steps == 0, (residual, bordered), now.first)

@@ -18,7 +18,7 @@ from .._model.periodicity import probe_times, times_through_period
 from .._model.schedule import Schedule
 from .attractor import Attractor, Dynamics, Elements, find_attractor
 from .demography import Demography
-from .fates import subject, unsettled_checks, vanishing_check
+from .fates import subject, unsettled_checks, vanishing_checks
 from .orbit import kinks_of, padded, trace_orbit
 from .settling import attach
 from .shares import AtFixedSize, Balance, Scaling, find_scaling
@@ -86,7 +86,7 @@ def _search(demography: Demography, system: Dynamics, scaling: Scaling | None, s
     attractor = find_attractor(system, demography.elements(), skip)
     checks = unsettled_checks(demography, system, attractor)
     if scaling is not None:
-        checks.append(vanishing_check(demography, jax.lax.stop_gradient(system), attractor, scaling))
+        checks += vanishing_checks(demography, jax.lax.stop_gradient(system), attractor, scaling)
     return attractor, checks
 
 

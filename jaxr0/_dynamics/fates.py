@@ -64,7 +64,7 @@ def unsettled_checks(demography: Demography, system: Dynamics, attractor: Attrac
     return [*checks, _refusal(failed, message)]
 
 
-def vanishing_check(demography: Demography, system: Dynamics, attractor: Attractor, scaling: Scaling) -> Check:
+def vanishing_checks(demography: Demography, system: Dynamics, attractor: Attractor, scaling: Scaling) -> list[Check]:
     """Hosts or vectors that dwindle for lack of births. The limit, with none left, says nothing about the years ahead.
 
     A population that is regulated, or supplied from outside, may truly die out while another lives on.
@@ -78,13 +78,19 @@ def vanishing_check(demography: Demography, system: Dynamics, attractor: Attract
     gone &= unregulated | nobody_left
 
     def slowest_decline() -> Array:
-        block = -jnp.nan_to_num(attractor.bordered.matrix) * (gone & gone[:, None] & attractor.alive)
+        jacobian = attractor.bordered.weight * attractor.bordered.projector - attractor.bordered.matrix
+        block = jnp.nan_to_num(jacobian) * (gone & gone[:, None] & attractor.alive)
         eigenvalues = jnp.linalg.eigvals(block)
         return jnp.max(jnp.where(eigenvalues == 0, -jnp.inf, system.growth(eigenvalues))) / attractor.waited.periods
 
     decline = jax.lax.cond(batch_any(jnp.any(gone)), slowest_decline, lambda: jnp.zeros(()))
-    message = (
-        f"{subject(demography)} do not settle: a population dies out, shrinking by a factor of $0 each "
-        f"{_interval(demography, system)}. {_BALANCE}"
+    what, gone = f"{subject(demography)} do not settle:", attractor.found & gone
+    factor = f"by a factor of $0 each {_interval(demography, system)}"
+    outgrown = (
+        f"{what} R0 depends on the ratio of two populations, and that changes {factor}. Make the births and deaths of "
+        "each balance, or let the supply of vectors follow the number of hosts."
     )
-    return _refusal(attractor.found & gone, message, jnp.exp(decline))
+    return [
+        _refusal(gone & jnp.diag(scaling.held), outgrown, jnp.exp(decline)),
+        _refusal(gone, f"{what} a population dies out, shrinking {factor}. {_BALANCE}", jnp.exp(decline)),
+    ]

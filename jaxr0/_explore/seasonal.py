@@ -7,6 +7,7 @@ F/R0 - V) · (right eigenfunction), plus the effect through the disease-free sta
 
 import itertools
 import math
+import warnings
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -78,29 +79,24 @@ def _shares(model: Model, layout: Layout, links: tuple[Link, ...], intervals: in
     """The elasticity of R0 to each flow within each interval."""
     uninfected = [not layout.touches_infected(link) for link in links]
     suspects = ", ".join(repr(link.name) for link in itertools.compress(links, uninfected))
-    moving = np.repeat(uninfected, [math.prod(_groups(link)) for link in links])
-    ones, moves, period = np.ones((intervals, len(moving))), any(uninfected), float(model.period)
+    ones = np.ones((intervals, sum(math.prod(_groups(link)) for link in links)))
+    moves, period = any(uninfected), float(model.period)
     own = lambda: float(r0(model, new_infections=counted, rtol=rtol))
 
-    def solve(factors: np.ndarray) -> tuple[float, np.ndarray]:
-        steps = lambda values: Steps(as_float(period * np.arange(intervals) / intervals), values, period)
-        at = lambda values: r0(_Modulated(model, steps(values), links, moves), new_infections=counted, rtol=rtol)
-        value, gradient = jax.value_and_grad(at)(as_float(factors))
-        if value == 0 or not np.isfinite(gradient).all():
-            raise ValueError(f"R0 is {float(value):.3g} and has no finite elasticity.")
-        return math.log(value), np.asarray(gradient) / float(value)
+    def at(factors: Array) -> Array:
+        steps = Steps(as_float(period * np.arange(intervals) / intervals), factors, period)
+        return r0(_Modulated(model, steps, links, moves), new_infections=counted, rtol=rtol)
 
     try:
-        level, shares = solve(ones)
-        if moves:
-            # Where births and deaths just balance, the derivative exists on paper but no nearby state does.
-            change = 0.01 * moving * np.random.default_rng(0).uniform(0.2, 1, ones.shape)
-            moved, after = solve(ones + change)
-            expected = np.sum(change * (shares + after)) / 2
-            if abs(moved - level - expected) > 2e-3 * np.sum(change * np.abs(shares)) + 4 * rtol:
-                raise ValueError("R0 does not follow its derivative when the flow changes by 1%.")
-            if getattr(model, "disease_free", None) is not None and abs(math.log(own()) - level) > 20 * rtol + 1e-5:
-                raise ValueError("The state that the flows settle to is not the one that disease_free(t) gives.")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Some derivatives of _Modulated")  # it becomes the error below
+            value, gradient = jax.value_and_grad(at)(as_float(ones))
+        if value == 0 or not np.isfinite(gradient).all():
+            raise ValueError(f"R0 is {float(value):.3g} and has no finite elasticity.")
+        is_given = moves and getattr(model, "disease_free", None) is not None
+        if is_given and abs(math.log(own() / value)) > 20 * rtol + 1e-5:
+            raise ValueError("The state that the flows settle to is not the one that disease_free(t) gives.")
+        shares = np.asarray(gradient) / float(value)
     except (ValueError, RuntimeError) as error:
         own()  # a fault of the model itself is told in its own words
         advice = f" A change to any one of {suspects} must leave a disease-free state nearby." if moves else ""

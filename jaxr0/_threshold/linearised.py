@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.runtime import epsilon
 from .._model.delays import ages
 from .._model.equations import Equations, State, gains, losses, totals
 from .._model.filters import OFFSET, ORDER
@@ -133,8 +134,12 @@ class FromFlows(Linearised):
                 rates = jax.vmap(lambda unit, name=name: self.respond(t, {name: unit}))(units)
             else:
                 rates = self.respond(t, {name: jnp.ones(shape)})
-            for link in filter(layout.touches_infected, layout.ordinary):
-                result[f"flow {link.name!r}, per individual in {name!r},"] = rates[link.name]
+            links = list(filter(layout.touches_infected, layout.ordinary))
+            for link in links:
+                rate = rates[link.name]
+                if link.is_net:  # at the carrying capacity it is zero, give or take rounding
+                    rate += epsilon() ** 0.6 * jnp.max(jnp.abs(pack(rates[other.name] for other in links)))
+                result[f"flow {link.name!r}, per individual in {name!r},"] = rate
         return result
 
 

@@ -179,6 +179,52 @@ def test_absent_vectors_give_a_warning():
             assert jaxr0.r0(model) == 0
 
 
+def test_hosts_and_vectors_must_keep_their_ratio():
+    class Both(jaxr0.Model):
+        births: tuple
+        compartments, infected, new_infections = ("S", "I", "s", "i"), ("I", "i"), ("host",)
+
+        def flows(self, t, y):
+            return {
+                "birth": Flow(None, "S", self.births[0] * y["S"]),
+                "emergence": Flow(None, "s", self.births[1] * y["s"]),
+                "death": Flow("s", None, 0.1 * y["s"]),
+                "end": Flow("i", None, 0.1 * y["i"]),
+                "host": Flow("S", "I", 0.3 * y["i"] * y["S"] / (y["S"] + y["I"])),
+                "vector": Flow("s", "i", 0.3 * y["s"] * y["I"] / (y["S"] + y["I"])),
+                "recovery": Flow("I", "S", 0.2 * y["I"]),
+            }
+
+        def initial_state(self):
+            return {"S": 1e4, "s": 2e4}
+
+    assert jaxr0.r0(Both((0.01, 0.11))) == near(9)
+    for births, factor in [((1e-5, 0.1), "0.99999"), ((0, 0.11), "0.99004"), ((0, 0.09), "0.99004")]:
+        with pytest.raises(ValueError, match=f"ratio of two populations, and that changes by a factor of {factor}"):
+            jaxr0.r0(Both(births))
+
+
+@pytest.mark.slow
+def test_the_infected_may_share_in_logistic_growth():
+    class Shared(jaxr0.Model):
+        capacity: float
+        compartments, infected = ("S", "I"), ("I",)
+
+        def flows(self, t, y):
+            room = 1 - (y["S"] + y["I"]) / self.capacity
+            return {name: Flow(None, name, 0.6 * room * y[name]) for name in "SI"} | {
+                "infection": Flow("S", "I", 0.3 * y["S"] * y["I"] / self.capacity),
+                "death": Flow("I", None, 0.2 * y["I"]),
+            }
+
+        def initial_state(self):
+            return {"S": 9972, "I": 1}
+
+    capacities = np.random.default_rng(0).uniform(1e2, 1e5, 500)
+    np.testing.assert_allclose(jax.vmap(lambda capacity: jaxr0.r0(Shared(capacity)))(capacities), 1.5, rtol=1e-9)
+    assert jaxr0.outbreak_probability(Shared(3898), 0, {"I": 1}) == near(1 / 3, rel=1e-6)
+
+
 def test_a_net_logistic_flow_works_from_any_start():
     rate, capacity, start = 10 ** np.random.default_rng(0).uniform([-4, -9, -9], [2, 9, 9], (300, 3)).T
     found = jax.vmap(lambda r, K, s: jaxr0.r0(Logistic(rate=r, capacity=K, vectors=s)))(rate, capacity, start)
