@@ -7,4 +7,12 @@ from ._core.settings import configure as _configure
 _configure()
 
 # Names are listed in __init__.pyi and load on first use, so that `jaxr0 --help` need not wait for JAX.
-__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)  # pyright: ignore
+_load, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)  # pyright: ignore
+
+
+def __getattr__(name: str) -> object:
+    if name != "__version__":
+        return _load(name)
+    from importlib import metadata
+
+    return metadata.version(__name__)

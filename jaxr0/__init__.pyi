@@ -22,6 +22,7 @@ from ._inference.forecast import Forecast as Forecast
 from ._inference.intervals import Interval as Interval
 from ._inference.likelihoods import LeastAbsolute as LeastAbsolute
 from ._inference.likelihoods import LeastSquares as LeastSquares
+from ._inference.likelihoods import Likelihood as Likelihood
 from ._inference.likelihoods import LogNormal as LogNormal
 from ._inference.likelihoods import NegativeBinomial as NegativeBinomial
 from ._inference.likelihoods import Normal as Normal
@@ -32,6 +33,7 @@ from ._inference.result import Fit as Fit
 from ._model.flows import Delay as Delay
 from ._model.flows import Flow as Flow
 from ._model.flows import Migration as Migration
+from ._model.forcings import Forcing as Forcing
 from ._model.forcings import FourierSeries as FourierSeries
 from ._model.forcings import Interpolation as Interpolation
 from ._model.forcings import Sinusoid as Sinusoid
@@ -55,6 +57,7 @@ from ._threshold.control import critical_value as critical_value
 from ._threshold.extinction import extinction_probability as extinction_probability
 from ._threshold.extinction import outbreak_probability as outbreak_probability
 from ._threshold.floquet import Floquet as Floquet
+from ._threshold.method import R0Method as R0Method
 from ._threshold.perron import spectral_radius as spectral_radius
 from ._threshold.perturbation import Perturbation as Perturbation
 from ._threshold.perturbation import perturbation_terms as perturbation_terms
@@ -64,3 +67,5 @@ from ._threshold.reproduction import R0Solution as R0Solution
 from ._threshold.reproduction import growth_rate as growth_rate
 from ._threshold.reproduction import r0 as r0
 from ._threshold.reproduction import solve_r0 as solve_r0
+
+__version__: str

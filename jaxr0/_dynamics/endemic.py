@@ -21,7 +21,7 @@ from .._model.delays import just_entered, stays_of
 from .._model.equations import Equations, equations_of, gross_traffic, net_change, require_model
 from .._model.layout import Layout, arrivals, pack, unpack
 from .._model.model import Model
-from .._model.stays import Gamma
+from .._model.stays import is_gamma
 from .homotopy import Approach, approach, negligible
 from .settling import Bordered, Steady, attach
 from .stability import spectrum
@@ -100,7 +100,7 @@ def _require_supported(model: Model, layout: Layout) -> None:
         raise ValueError(f"{layout.owner} has no infected compartments: list them in `infected`.")
     for delay in layout.delays:
         # A sharp stay passes on fast oscillations, whose growth its few hidden states would misjudge.
-        if not isinstance(stay := stays_of(model, layout)[str(delay.source)], Gamma):
+        if not is_gamma(stay := stays_of(model, layout)[str(delay.source)]):
             raise ValueError(
                 f"endemic_state cannot judge stability with the {type(stay).__name__} stay of Delay "
                 f"{delay.name!r} of {layout.owner}. Use a Gamma stay, which may be narrow."

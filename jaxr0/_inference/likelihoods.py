@@ -26,9 +26,18 @@ class Nuisance(NamedTuple):
 
 
 class Likelihood(Parameterised):
-    """The expected count is `reporting` times what the model observes, plus a `background`.
+    """The base class of the laws of counts, such as `Poisson` and `NegativeBinomial`.
 
+    The expected count is `reporting` times what the model observes, plus a `background`.
     The background is counted cases per unit time, such as imports; for prevalence it is a level.
+
+    A subclass declares the fields `reporting` and `background`, where None means 1 and 0, and
+    defines these methods, each of which returns one number for each count:
+
+    - `_losses(mean, counts, smoothing)`, in JAX: minus the logarithm of the probability or density.
+      `smoothing` can be ignored unless the loss has a corner.
+    - `_sd(mean)`, in NumPy: the standard deviation, for residuals and robust intervals.
+    - `_draw(random, mean)`, with a NumPy generator: a random count. Only forecasts and the bootstrap need it.
     """
 
     reporting: eqx.AbstractVar[Any]
@@ -53,10 +62,10 @@ class Likelihood(Parameterised):
         """Raise if these counts cannot come from this law."""
 
     def _draw(self, random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-        return random.normal(mean, self._sd(mean))
+        raise NotImplementedError(f"To draw counts from {type(self).__name__}, define its _draw(random, mean).")
 
-    def _sd(self, mean: np.ndarray) -> np.ndarray:
-        return np.full_like(mean, float(getattr(self, "sd", 1)))
+    @abc.abstractmethod
+    def _sd(self, mean: np.ndarray) -> np.ndarray: ...
 
     def _residuals(self, mean: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return (counts - mean) / self._sd(mean)
@@ -144,7 +153,15 @@ def _normal(residuals: Array, sd: Array) -> Array:
     return -jax.scipy.stats.norm.logpdf(residuals, scale=sd)
 
 
-class Normal(Likelihood):
+class _ConstantScatter(Likelihood):
+    def _draw(self, random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        return random.normal(mean, self._sd(mean))
+
+    def _sd(self, mean: np.ndarray) -> np.ndarray:
+        return np.full_like(mean, float(getattr(self, "sd", 1)))
+
+
+class Normal(_ConstantScatter):
     """A constant standard deviation `sd`, fitted unless given."""
 
     sd: Any = parameter(None, domain="positive")
@@ -186,7 +203,7 @@ class LogNormal(Likelihood):
         return np.log(counts / (mean + least_mean())) / float(self.sd)
 
 
-class LeastSquares(Likelihood):
+class LeastSquares(_ConstantScatter):
     """The plain sum of squared errors. Intervals assume normal errors of one size."""
 
     reporting: Any = parameter(None, domain="positive")
@@ -197,7 +214,7 @@ class LeastSquares(Likelihood):
         return (counts - mean) ** 2
 
 
-class LeastAbsolute(Likelihood):
+class LeastAbsolute(_ConstantScatter):
     """The plain sum of absolute errors. It gives no intervals."""
 
     reporting: Any = parameter(None, domain="positive")

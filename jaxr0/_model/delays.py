@@ -18,7 +18,7 @@ from .flows import Delay
 from .layout import Layout, Link, arrivals, read_flows
 from .model import Model
 from .parameters import parameter_checks
-from .stays import Fixed
+from .stays import has_closed_form, is_fixed
 
 Memories = dict[str, Any]  # by delayed compartment, its Filter or Conveyor
 State = dict[str, Array]
@@ -49,7 +49,7 @@ def _check_structure(model: Model, layout: Layout, stays: Mapping[str, Any], sim
         if merged(varies[source]).timed:
             raise ValueError(f"The stay of {subject} depends on the time or the state; it may only use parameters.")
         shapes = {np.shape(leaf) for leaf in jax.tree.leaves(stays[source])} - {()}
-        if not shapes or hasattr(stays[source], "survival"):
+        if not shapes or not has_closed_form(stays[source]):
             continue
         if shapes != {layout.shape(source)}:
             raise ValueError(
@@ -57,7 +57,7 @@ def _check_structure(model: Model, layout: Layout, stays: Mapping[str, Any], sim
             )
         if any(link.is_migration and link.source == source for link in layout.links):
             raise ValueError(f"{subject} differs by group, so individuals cannot migrate during it.")
-        if simulating and isinstance(stays[source], Fixed):
+        if simulating and is_fixed(stays[source]):
             raise ValueError(f"To be simulated, {subject} needs one Fixed duration for all groups. Use Gamma.")
 
 
@@ -68,7 +68,7 @@ def expand(model: Model, layout: Layout, slots: int | None) -> tuple[Layout, lis
     shapes, infected, links, checks = {}, [], [], []
     for delay in layout.delays:
         source = str(delay.source)
-        conveyed = slots is not None and isinstance(stays[source], Fixed)
+        conveyed = slots is not None and is_fixed(stays[source])
         shape = shapes[ages(source)] = (*delay.shape, contents_size(slots or 0) if conveyed else ORDER - 1)
         infected += [ages(source)] if source in layout.infected else []
         links.append(Link(ages(source), None, ages(source), shape, is_hidden=True))

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from .._core.checks import Check, Status, first_where
 from .._core.runtime import as_float
-from .stays import Fixed, Gamma, Stay, mean_and_spread
+from .stays import Stay, has_closed_form, is_fixed, is_gamma, mean_and_spread
 
 ORDER = 32
 OFFSET = 2.0
@@ -72,7 +72,7 @@ def _own_law(stay: Stay, order: Array) -> Filter:
     return Filter(to_count @ window.matrix @ jnp.linalg.inv(to_count), window.entry)
 
 
-def filter_for(stay: Gamma | Fixed | Stay, detail: ArrayLike) -> Filter:
+def filter_for(stay: Stay, detail: ArrayLike) -> Filter:
     """A `detail` below 1 lowers the order, to show the error of the approximation."""
 
     def gamma(mean: Array, spread: Array) -> Filter:
@@ -80,17 +80,17 @@ def filter_for(stay: Gamma | Fixed | Stay, detail: ArrayLike) -> Filter:
         order = jnp.where(spread > 1 / 8, 12, jnp.where(spread > 1 / 30, 20, ORDER))
         return _pade(mean, spread, jnp.round(order * detail))
 
-    if isinstance(stay, Stay):
-        matrix, entry = _own_law(stay, jnp.round(ORDER * as_float(detail)))
-    else:
+    if has_closed_form(stay):
         each = jnp.vectorize(lambda *law: tuple(gamma(*law)), signature="(),()->(m,m),(m)")
         matrix, entry = each(*mean_and_spread(stay))
+    else:
+        matrix, entry = _own_law(stay, jnp.round(ORDER * as_float(detail)))
     there, back = jnp.eye(ORDER) + _SHIFT, jnp.eye(ORDER) - _SHIFT
     return Filter(there @ matrix @ back, entry @ there.T)
 
 
-def range_checks(stay: Gamma | Fixed | Stay, subject: str) -> list[Check]:
-    if isinstance(stay, Gamma):
+def range_checks(stay: Stay, subject: str) -> list[Check]:
+    if is_gamma(stay):
         shape = (as_float(stay.mean) / as_float(stay.sd)) ** 2
         bad = ~((shape >= 1 - 1e-12) & (shape <= _LARGEST_SHAPE))
         message = (
@@ -98,7 +98,7 @@ def range_checks(stay: Gamma | Fixed | Stay, subject: str) -> list[Check]:
             "For a narrower stay use Fixed; for a wider one, split the compartment into a fast and a slow one."
         )
         return [Check(bad, Status.INVALID_PARAMETER, message, first_where(bad, shape))]
-    if isinstance(stay, Fixed):
+    if is_fixed(stay):
         return []
     curve = jax.vmap(stay.survival)(jnp.linspace(1e-9, 1, 257) * as_float(stay.longest()))
     name = f"{type(stay).__name__}.survival, for {subject},"

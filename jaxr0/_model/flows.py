@@ -3,7 +3,7 @@
 import equinox as eqx
 from jax.typing import ArrayLike
 
-from .stays import Fixed, Gamma, Stay
+from .stays import Stay
 
 
 class Flow(eqx.Module):
@@ -50,4 +50,4 @@ class Delay(eqx.Module):
 
     source: str = eqx.field(static=True)
     target: str | None = eqx.field(static=True)
-    stay: Gamma | Fixed | Stay
+    stay: Stay

@@ -14,7 +14,12 @@ from .parameters import Parameterised, parameter
 
 
 class Forcing(Parameterised):
-    """A function of time. Hold it as a field of a model, so that its jumps are seen."""
+    """The base class of the functions of time, such as `Sinusoid` and `Steps`. Its fields are parameters.
+
+    A subclass defines `__call__(t)` in JAX. If it jumps, it also defines `breakpoints()`, which
+    returns the times of the jumps. They recur if it has a `period`, and otherwise happen once.
+    Hold it as a field of a model, so that its jumps are seen.
+    """
 
     @abc.abstractmethod
     def __call__(self, t: ArrayLike) -> Array: ...

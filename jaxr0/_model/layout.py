@@ -15,7 +15,7 @@ from .._core.runtime import as_float
 from .flows import Delay, Flow, Migration
 from .mistakes import explained
 from .model import Model
-from .stays import Fixed, Gamma, Stay
+from .stays import Stay
 
 Shape = tuple[int, ...]
 TIME_UNITS = ("day", "week", "month", "year")
@@ -115,7 +115,7 @@ def read_flows(model: Model, t: Array, state: Mapping[str, Array]) -> Mapping[st
     for name, flow in flows.items():
         if not isinstance(flow, Flow | Migration | Delay):
             raise TypeError(f"Flow {name!r} of {owner} must be a Flow, a Delay or a Migration; got {flow!r}.")
-        if isinstance(flow, Delay) and not (flow.source and isinstance(flow.stay, Gamma | Fixed | Stay)):
+        if isinstance(flow, Delay) and not (flow.source and isinstance(flow.stay, Stay)):
             raise TypeError(f"Delay {name!r} of {owner} needs a source, and a Gamma, a Fixed or a Stay as its stay.")
     return flows
 

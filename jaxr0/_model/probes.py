@@ -16,7 +16,7 @@ from .._core.runtime import as_float
 from .layout import as_names, layout_of, read_flows
 from .model import Model, declarations
 from .schedule import schedule_of
-from .stays import Stay
+from .stays import Stay, has_closed_form
 
 
 def _flows(model: Model, t: Array, initial: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -30,7 +30,7 @@ def _flows(model: Model, t: Array, initial: Mapping[str, Any]) -> Mapping[str, A
 
 
 def _curves(stay: Any) -> Any:
-    if not isinstance(stay, Stay):
+    if not isinstance(stay, Stay) or has_closed_form(stay):
         return stay
     return type(stay).__name__, jax.tree.leaves(stay), stay.survival(unknown()), stay.longest()
 

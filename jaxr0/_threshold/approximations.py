@@ -20,7 +20,7 @@ from .._model.model import Model
 from .floquet import without_seasons
 from .galerkin import over_period, truncated
 from .linearised import Linearised
-from .method import Demand, Estimate, Method, Request
+from .method import Demand, Estimate, R0Method, Request
 from .perron import any_radius
 from .preparation import prepare, require_linearisable
 from .survey import survey
@@ -50,14 +50,14 @@ def averaged(system: Linearised) -> Estimate:
     return without_seasons(system, (new, rest), VALUE_ONLY)
 
 
-class TimeAveraged(Method):
+class TimeAveraged(R0Method):
     """The textbook R0, of F and V averaged over a period. For comparison only: it can be on the wrong side of 1."""
 
     def _estimate(self, system: Linearised, demand: Demand, request: Request) -> Estimate:
         return averaged(computed(system))
 
 
-class Truncation(Method):
+class Truncation(R0Method):
     """A method that stops where it is told. Its error is estimated by stopping half as far."""
 
     @abc.abstractmethod

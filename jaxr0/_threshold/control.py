@@ -21,7 +21,7 @@ from .._model.parameters import Domain, parameters, with_values
 from .._model.renewal import Renewal
 from .crossing import Crossing, advance, begin
 from .floquet import Floquet
-from .method import Method
+from .method import R0Method
 from .reproduction import DEFAULT_RTOL, require_threshold, solve_threshold
 
 _FLOQUET = Floquet()
@@ -39,7 +39,7 @@ class _Question(NamedTuple):
 
 class _Inputs(NamedTuple):
     model: Any
-    method: Method
+    method: R0Method
     target: Array
     bounds: Array
 
@@ -165,7 +165,7 @@ def critical_value(
     *,
     target: ArrayLike = 1.0,
     bounds: tuple[ArrayLike, ArrayLike] | None = None,
-    method: Method = _FLOQUET,
+    method: R0Method = _FLOQUET,
     new_infections: Sequence[str] | None = None,
     rtol: float = DEFAULT_RTOL,
 ) -> Array:
@@ -195,7 +195,7 @@ def critical_value(
             f"critical_value varies one number, but {name!r} of {owner} has shape {jnp.shape(current)}. "
             "Give the model a factor that multiplies it, and name that. To batch parameters, use jax.vmap."
         )
-    if not isinstance(method, Method):
+    if not isinstance(method, R0Method):
         raise TypeError(f"method must be an object such as jaxr0.Floquet(); got {method!r}.")
     inputs = _Inputs(model, method, as_float(target), as_float((-math.inf, math.inf) if bounds is None else bounds))
     if inputs.target.ndim:

@@ -15,7 +15,7 @@ from .._core.closure import Closed, Deferred
 from .._model.delays import memories_of, stays_of
 from .._model.layout import Layout, layout_of
 from .._model.model import Model
-from .._model.stays import Stay
+from .._model.stays import has_closed_form
 from .across_kinks import across_kinks
 from .approximations import VALUE_ONLY
 from .dates import for_r0
@@ -56,7 +56,7 @@ def _has_transforms(layout: Layout, stays: dict[str, Any]) -> bool:
     return (
         bool(stays)
         and sum(math.prod(layout.shape(name)) for name in layout.infected) <= _MOST_STATES
-        and not any(isinstance(stay, Stay) for stay in stays.values())
+        and all(map(has_closed_form, stays.values()))
         and not any(link.is_migration and link.source in stays for link in layout.links)
     )
 

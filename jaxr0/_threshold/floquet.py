@@ -10,7 +10,7 @@ from .._core.runtime import epsilon
 from .averaged import never_clears, never_leave_checks, next_generation, persistence
 from .implicit import eigensolution, floquet_root
 from .linearised import Linearised
-from .method import Demand, Estimate, Method, Request
+from .method import Demand, Estimate, R0Method, Request
 from .operator import operator_of
 from .periodic import Task
 from .perron import abscissa, abscissa_signed, perron
@@ -67,7 +67,7 @@ def _eigenfunction(inputs: tuple[Linearised, Root, Array]) -> Array:
     return infected / jnp.max(jnp.sum(infected, axis=1))
 
 
-class Floquet(Method):
+class Floquet(R0Method):
     """R0 is the R at which the monodromy matrix of x' = (F/R - V) x has spectral radius 1.
 
     It controls its own error and copes with jumps, empty seasons and uncoupled strains. It

@@ -7,6 +7,7 @@ import equinox as eqx
 from jax import Array
 
 from .._core.checks import Check
+from .._core.runtime import as_float
 from .linearised import Linearised
 
 
@@ -35,6 +36,20 @@ class Estimate(NamedTuple):
     eigenfunction: Array | None = None  # times x infected
 
 
-class Method(eqx.Module):
+class R0Method(eqx.Module):
+    """The base class of `Floquet`, `Fourier`, `Discretised`, `Perturbation` and `TimeAveraged`.
+
+    Any of them can be the `method` of `r0`, `solve_r0` and `critical_value`. A subclass defines
+    `_estimate(system, demand, request)` in JAX. It reads F(t) and V(t) from `system.matrices(t)`,
+    the period from `system.schedule.period` and the tolerance from `demand.rtol`, and returns
+    `R0Method.result(value, error)`. The model is checked first, but the value is not. The three
+    arguments are internal types, which may change between releases.
+    """
+
     @abc.abstractmethod
     def _estimate(self, system: Linearised, demand: Demand, request: Request) -> Estimate: ...
+
+    @staticmethod
+    def result(value: Array, error: Array) -> Estimate:
+        """What `_estimate` returns: R0, and an estimate of its absolute error."""
+        return Estimate(as_float(value), as_float(error), [])

@@ -19,7 +19,7 @@ from .approximations import averaged, require_whole
 from .dates import for_r0
 from .galerkin import truncated
 from .linearised import Linearised
-from .method import Demand, Estimate, Method, Request
+from .method import Demand, Estimate, R0Method, Request
 from .perron import perron
 from .preparation import prepare, require_linearisable
 from .survey import survey
@@ -62,7 +62,7 @@ def _terms(system: Linearised, order: int) -> Array:
     return jnp.append(mean, jnp.where(mean == 0, 0, jax.lax.scan(next_order, start, jnp.arange(1, order + 1))[1]))
 
 
-class Perturbation(Method):
+class Perturbation(R0Method):
     """The series for R0 around the time-averaged system, up to and including this order.
 
     For a forcing 1 + ε cos(ωt - φ), it is the series in ε. Strong seasons can make it

@@ -18,7 +18,7 @@ from .._model.schedule import Schedule, as_vector, schedule_of
 from .approximations import Fourier, TimeAveraged
 from .floquet import Floquet
 from .galerkin import basis, over_period, quadrature
-from .method import Estimate, Method, Request
+from .method import Estimate, R0Method, Request
 from .perron import any_eigenpair, any_radius
 
 Kernel = Callable[[Array, Array], Array]
@@ -83,7 +83,7 @@ def _kernel_checks(model: Renewal, kernel: Kernel, schedule: Schedule, rate: Arr
     ]
 
 
-def renewal_threshold(model: Renewal, method: Method, rtol: Array, request: Request) -> Estimate:
+def renewal_threshold(model: Renewal, method: R0Method, rtol: Array, request: Request) -> Estimate:
     if not isinstance(method, Floquet | Fourier | TimeAveraged):
         raise TypeError(f"A Renewal takes the default method, Fourier or TimeAveraged; got {type(method).__name__}.")
 

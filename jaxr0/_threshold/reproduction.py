@@ -26,7 +26,7 @@ from .delayed import DETAILS, compared, transforms_first
 from .discrete import discrete_threshold
 from .floquet import Floquet
 from .linearised import FromFlows
-from .method import Demand, Estimate, Method, Request
+from .method import Demand, Estimate, R0Method, Request
 from .preparation import prepare, require_linearisable
 from .renewal import renewal_threshold
 from .survey import survey
@@ -85,7 +85,7 @@ class _Answer(NamedTuple):
     eigenfunction: ByName | None
 
 
-def _answer(model: Any, method: Method, rtol: Array, new_infections: Any, request: Request, detail: Any) -> _Answer:
+def _answer(model: Any, method: R0Method, rtol: Array, new_infections: Any, request: Request, detail: Any) -> _Answer:
     prepared = for_r0(prepare(model, new_infections, rtol, detail), model, request.repeats, isinstance(method, Floquet))
     system, surveyed = prepared.system, survey(prepared)
     checks = prepared.checks + surveyed.checks
@@ -99,7 +99,7 @@ def _answer(model: Any, method: Method, rtol: Array, new_infections: Any, reques
     )
 
 
-def _with_delays(model: Model, method: Method, rtol: Array, new_infections: Any, request: Request) -> _Answer:
+def _with_delays(model: Model, method: R0Method, rtol: Array, new_infections: Any, request: Request) -> _Answer:
     # A plain call would wait longer for one more solver to compile than that solver could save.
     traced_r0 = request._replace(repeats=()) == VALUE_ONLY and isinstance(method, Floquet)
     if traced_r0 and (estimate := transforms_first(model, rtol, new_infections, request.repeats)):
@@ -116,7 +116,7 @@ def first_switch(model: Any) -> Array | None:
 
 @compiled
 def _threshold(
-    model: Any, method: Method, rtol: Array, *, new_infections: Any, request: Request
+    model: Any, method: R0Method, rtol: Array, *, new_infections: Any, request: Request
 ) -> tuple[Any, Verdict]:
     if isinstance(model, Renewal):
         answer = _Answer(renewal_threshold(model, method, rtol, request), _Names(()), None)
@@ -150,7 +150,7 @@ def require_threshold(model: Any, new_infections: Any, verb: str) -> tuple[str, 
 
 def solve_threshold(verb: str, model: Any, method: Any, new_infections: Any, rtol: float) -> tuple[Any, Verdict]:
     new_infections = require_threshold(model, new_infections, verb)
-    if not isinstance(method, Method):
+    if not isinstance(method, R0Method):
         raise TypeError(f"method must be an object such as jaxr0.Floquet(); got {method!r}.")
 
     repeats = repeats_of(model) if isinstance(model, Model | LinearSystem) else ()
@@ -171,7 +171,7 @@ def solve_threshold(verb: str, model: Any, method: Any, new_infections: Any, rto
 def r0(
     model: Model | LinearSystem | Renewal | MatrixModel,
     *,
-    method: Method = _FLOQUET,
+    method: R0Method = _FLOQUET,
     new_infections: Sequence[str] | None = None,
     rtol: float = DEFAULT_RTOL,
 ) -> Array:
@@ -197,7 +197,7 @@ def r0(
 def solve_r0(
     model: Model | LinearSystem | Renewal | MatrixModel,
     *,
-    method: Method = _FLOQUET,
+    method: R0Method = _FLOQUET,
     new_infections: Sequence[str] | None = None,
     rtol: float = DEFAULT_RTOL,
     throw: bool = True,

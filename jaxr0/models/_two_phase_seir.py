@@ -148,7 +148,7 @@ class TwoPhaseSEIR(Model):
         return {name: Approximation(values[name], e, jnp.abs(e) <= _CLOSE_ENOUGH) for name, e in errors.items()}
 
     @staticmethod
-    def infection_age_ratio(growth_rate: ArrayLike, stay: Gamma | Fixed | Stay) -> Array:
+    def infection_age_ratio(growth_rate: ArrayLike, stay: Stay) -> Array:
         """All infected so far per case removed so far, (I + R) / R, during exponential growth at the rate λ.
 
         With `stay` the time X from infection to removal, it is 1 / E[exp(-λX)]. It is the factor
@@ -156,13 +156,13 @@ class TwoPhaseSEIR(Model):
         """
         rate = jnp.asarray(growth_rate)
         rate *= _provided((rate > 0) & jnp.isfinite(rate), "growth_rate must be positive and finite.")
-        if isinstance(stay, Fixed):
-            return jnp.exp(rate * stay.duration)
-        if isinstance(stay, Gamma):
-            scale = jnp.asarray(stay.sd) ** 2 / stay.mean
-            return jnp.exp(stay.mean / scale * jnp.log1p(rate * scale))
         if not isinstance(stay, Stay):
             raise TypeError(f"stay must be a jaxr0.Gamma, Fixed or Stay; got {stay!r}.")
+        if isinstance(stay, Fixed) and type(stay).survival is Fixed.survival:
+            return jnp.exp(rate * stay.duration)
+        if isinstance(stay, Gamma) and type(stay).survival is Gamma.survival:
+            scale = jnp.asarray(stay.sd) ** 2 / stay.mean
+            return jnp.exp(stay.mean / scale * jnp.log1p(rate * scale))
         longest, rate = jnp.asarray(stay.longest()), rate[..., None]
 
         @jax.jit
