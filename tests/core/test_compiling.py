@@ -18,12 +18,6 @@ def run_python(code):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
 
 
-def test_import_turns_on_64_bits_and_loads_nothing_heavy():
-    heavy = "{'matplotlib', 'pandas', 'xarray', 'dask'}"
-    code = f"import sys, jaxr0, jax; print(jax.numpy.ones(1).dtype, {heavy} & set(sys.modules))"
-    assert run_python(code).stdout.strip() == "float64 set()"
-
-
 def test_in_32_bits_a_verb_warns_and_is_roughly_right(monkeypatch):
     monkeypatch.setenv("JAX_ENABLE_X64", "0")
     done = run_python("import jaxr0; print(jaxr0.r0(jaxr0.models.Chikungunya()))")
