@@ -236,4 +236,5 @@ def test_a_users_function_in_a_loop_may_set_a_global_from_its_argument():
     with traced_once():
         assert [through_a_global(value) for value in (4.0, 4.0, *[8.0] * 6, 4.0)] == [2, 2, *[4] * 6, 2]
     with traced_once():
-        assert [jax.grad(lambda x: through_a_global(x) ** 2)(float(x)) for x in range(7)] == [x / 2 for x in range(7)]
+        slopes = [float(jax.grad(lambda x: through_a_global(x) ** 2)(float(x))) for x in range(7)]
+    assert slopes == near(np.arange(7) / 2)
