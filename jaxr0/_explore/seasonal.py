@@ -7,8 +7,8 @@ F/R0 - V) · (right eigenfunction), plus the effect through the disease-free sta
 
 import itertools
 import math
-import warnings
 import numbers
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
