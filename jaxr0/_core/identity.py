@@ -18,12 +18,15 @@ import numpy as np
 from jax.extend.core import Primitive
 
 from .digest import Digest, checksum
+from .installed import users_code_in
 
 # JAX remembers the trace of a jitted function, or of a loop's body, for each value of this.
 trace_cache = jax.make_user_context(None)
 _fresh_traces = itertools.count(1)
 # JAX keeps about 40 kB of each until its caches are cleared.
 _MOST_FRESH_TRACES = 5000
+# By digest and class, whether JAX skips a user's function and leaves no mark, as under `jit(inline=True)`.
+_skips_code: dict[Hashable, bool] = {}
 
 _unknown = Primitive("jaxr0_unknown")
 _unknown.def_abstract_eval(lambda *, shape, dtype: jax.core.ShapedArray(shape, dtype))
@@ -141,7 +144,13 @@ def _traced(fn: Callable[[Any], Any], arguments: Arguments, with_rules: bool) ->
         return digest, outline
 
     digest, outline = attempt(None)
-    if digest.reuses_traces:
+    source = digest.text, hash(arguments.structure), tuple(map(id, arguments.others))
+    if with_rules and not digest.reuses_traces and source not in _skips_code:
+        if len(_skips_code) >= _MOST_FRESH_TRACES:
+            _skips_code.clear()
+        usually, afresh = (users_code_in(attempt, cache) for cache in (None, next(_fresh_traces)))
+        _skips_code[source] = bool(afresh - usually)
+    if digest.reuses_traces or _skips_code.get(source):
         count = next(_fresh_traces)
         # If they differ, a jitted helper has missed an edit. JAX cannot be made to forget that one alone.
         if attempt(count)[0].text != digest.text or count % _MOST_FRESH_TRACES == 0:

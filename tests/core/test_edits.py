@@ -94,6 +94,7 @@ def scaled(x):
     "helper",
     [
         jax.jit(scaled),
+        jax.jit(lambda x: scaled(x), inline=True),
         eqx.filter_jit(scaled),
         jax.checkpoint(scaled),
         lambda x: jax.lax.cond(x > 0, scaled, jnp.sin, x),
