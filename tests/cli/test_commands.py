@@ -44,6 +44,11 @@ def test_r0_is_printed_beside_the_average_the_growth_rate_and_what_it_counts(jax
     assert "halving time 6.93 days" in text and "Counted as new infections: birth" in text
 
 
+def test_an_r0_that_holds_until_a_lockdown_says_so(jaxr0_):
+    assert "before the switch at t = 30;" in jaxr0_("r0 TwoPhaseSEIR --set switch_time=30").out
+    assert jaxr0_("r0 TwoPhaseSEIR --json").json["before_switch_at"] == 43.2
+
+
 def test_simulate_dates_its_rows_and_ends_on_the_day_asked_for(jaxr0_):
     rows = jaxr0_(f"simulate {STEADY} --from 2020-02-20 --until 2020-03-07 --step 7 --show I,birth").rows
     assert [row["date"] for row in rows] == ["2020-02-20", "2020-02-27", "2020-03-05", "2020-03-07"]

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxr0._core.branches import unrolled
 from jaxr0._core.enclosure import enclose
@@ -24,6 +25,7 @@ def rates(t):
     )
 
 
+@pytest.mark.slow
 def test_bounds_hold_every_value_and_close_in_on_it():
     bound = jax.jit(jax.vmap(lambda a, b: enclose(lambda t: unrolled(rates, t), a, b)))
     random = np.random.default_rng(0)

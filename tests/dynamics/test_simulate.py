@@ -125,3 +125,8 @@ def test_under_vmap_only_the_bad_row_is_nan():
     removed = runs.state["R"][0, -1]
     assert 1e4 - removed == near(9990 * np.exp(-2.5 * removed / 1e4), rel=1e-7)
     assert np.isnan(runs.state["R"][1]).all()
+
+
+def test_the_adjoint_that_solves_backwards_is_refused_with_one_that_saves_memory_too():
+    with pytest.raises(ValueError, match=r"does not take BacksolveAdjoint.*RecursiveCheckpointAdjoint"):
+        jaxr0.simulate(SIR(), [0, 1], adjoint=diffrax.BacksolveAdjoint())
