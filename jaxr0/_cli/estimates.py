@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import jaxr0
+from jaxr0._inference.report.misfit import DOES_NOT_FOLLOW
 
 from .._dynamics.tables import moments
-from .._inference.misfit import DOES_NOT_FOLLOW
 from .._threshold.reproduction import first_switch
 from .._threshold.tables import before_switch
 from . import loading

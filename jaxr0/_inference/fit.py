@@ -5,16 +5,17 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxr0._inference.estimation.calibration import Calibration, Settings, calibration_of
+from jaxr0._inference.estimation.optimum import Optimum, optimum_of
+from jaxr0._inference.observation.expected import Sizes, sizes_for
+from jaxr0._inference.observation.likelihoods import Likelihood
+
 from .._core.compiling import traced_once
 from .._core.workers import in_threads, progress_bar
 from .._data.cases import Cases
 from .._dynamics.simulate import DEFAULT_RTOL
 from .._model.model import Model
-from . import diagnostics
-from .calibration import Calibration, Settings, calibration_of
-from .likelihoods import Likelihood
-from .observation import Sizes, sizes_for
-from .optimum import Optimum, optimum_of
+from .report import diagnostics
 from .result import Fit
 
 

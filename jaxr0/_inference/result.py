@@ -10,22 +10,33 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxr0._inference.estimation.calibration import require_counts
+from jaxr0._inference.estimation.coordinates import labels_of
+from jaxr0._inference.estimation.optimum import Optimum
+from jaxr0._inference.forecast.bands import forecasts
+from jaxr0._inference.forecast.future import extended
+from jaxr0._inference.forecast.scenario import Scenario
+from jaxr0._inference.observation.series import as_given
+from jaxr0._inference.report import diagnostics, summary
+from jaxr0._inference.saving import file_format as record
+from jaxr0._inference.uncertainty import bayes
+from jaxr0._inference.uncertainty.intervals import (
+    STATUSES,
+    Interval,
+    by_bootstrap,
+    by_curvature,
+    interval_of,
+    plain,
+    shown,
+)
+from jaxr0._inference.uncertainty.profile import BetterOptimum, Profile, profile_of
+from jaxr0._inference.uncertainty.quantities import Quantity
+
 from .._core.compiling import traced_once
 from .._core.files import require_writable
 from .._core.names import ByName, require_known
 from .._model.layout import unpack
 from .._model.model import Model
-from . import bayes, diagnostics, record, summary
-from .calibration import require_counts
-from .forecast import forecasts
-from .future import extended
-from .intervals import STATUSES, Interval, by_bootstrap, by_curvature, interval_of, plain, shown
-from .optimum import Optimum
-from .profile import BetterOptimum, Profile, profile_of
-from .quantities import Quantity
-from .scenario import Scenario
-from .series import as_given
-from .space import labels_of
 
 if TYPE_CHECKING:
     import pandas

@@ -12,7 +12,7 @@ import jaxr0
 from benchmarks.compilations import model_with, new_tie
 from jaxr0._core import programs
 from jaxr0._core.compiling import compiled
-from jaxr0._inference.objective import Objective
+from jaxr0._inference.estimation.objective import Objective
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxr0
-from jaxr0._inference.misfit import MOST_MISSED, share_missed
+from jaxr0._inference.report.misfit import MOST_MISSED, share_missed
 from tests.examples import near
 from tests.inference import growth
 

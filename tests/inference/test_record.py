@@ -51,7 +51,7 @@ def test_the_sample_of_format_1_opens_whole(tmp_path):
 def test_every_built_in_model_comes_back_from_json(name):
     import equinox
 
-    from jaxr0._inference.encoding import decode, encode
+    from jaxr0._inference.saving.encoding import decode, encode
 
     model = getattr(jaxr0.models, name)()
     assert equinox.tree_equal(decode(json.loads(json.dumps(encode(model)))), model)

@@ -12,7 +12,7 @@ import pytest
 
 import jaxr0
 from jaxr0 import Flow
-from jaxr0._inference.encoding import decode, encode
+from jaxr0._inference.saving.encoding import decode, encode
 from jaxr0._model.derived import derivations, has_own_constructor
 from tests.examples import near
 from tests.inference import growth

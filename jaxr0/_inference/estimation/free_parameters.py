@@ -1,0 +1,140 @@
+"""Reading `free`: which numbers vary, between which bounds, and from where."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxr0._core.names import require_known
+from jaxr0._inference.observation.series import Series, model_times
+from jaxr0._model.layout import Shape, as_names
+from jaxr0._model.model import Model
+from jaxr0._model.parameters import Domain, members, parameters
+
+from .coordinates import Axis, Shared, Space, axis_for
+
+Support = tuple[Any, Any]
+
+
+class _Reader:
+    def __init__(self, model: Model, series: Sequence[Series], origin: Any, supports: Mapping[str, Support]):
+        self.model, self.series, self.origin, self.supports = model, series, origin, supports
+
+    def bounds(self, name: str, given: Any, domain: Domain, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        try:
+            low, high = (None, None) if given is None else given
+            low, high = (domain.low if low is None else low), (domain.high if high is None else high)
+            is_date = lambda end: np.asarray(end).dtype.kind in "UOM"
+            ends = [model_times(end, self.origin, self.model, "One") if is_date(end) else end for end in (low, high)]
+            low, high = (np.broadcast_to(np.asarray(end, float), shape) for end in ends)
+        except (TypeError, ValueError) as error:
+            cause = f" {error}" if "date" in str(error) else ""
+            raise ValueError(
+                f"The bounds of {name!r} must be a pair (low, high), or None; got {given!r}.{cause}"
+            ) from None
+        if not np.all(low < high):
+            raise ValueError(f"The bounds of {name!r} need low < high; got {given!r}.")
+        if np.any(low < domain.low) or np.any(high > domain.high):
+            raise ValueError(
+                f"The bounds of {name!r}, {given!r}, reach outside its domain: it must be {domain.description}."
+            )
+        least, most = self.supports.get(name, (low, high))
+        low, high = np.maximum(low, np.asarray(least)), np.minimum(high, np.asarray(most))
+        if not np.all(low < high):
+            raise ValueError(f"The prior of {name!r} allows no value within its bounds.")
+        return low, high
+
+    def axes(self, name: str, value: Any, given: Any, domain: Domain) -> list[Axis]:
+        axes = []
+        if name in self.supports:  # a prior does not wrap round
+            domain = domain._replace(is_angle=False)
+        for start, low, high in np.broadcast(
+            np.asarray(value, float), *self.bounds(name, given, domain, np.shape(value))
+        ):
+            if domain.is_angle and math.isfinite(low) and not low <= start <= high:
+                start = turned if (turned := low + (start - low) % (2 * math.pi)) <= high else start
+            if not low <= start <= high:
+                limits = "its bounds and its prior" if name in self.supports else "its bounds"
+                raise ValueError(
+                    f"{name!r} starts at {start:g}, outside {limits} ({low:g}, {high:g}). Widen them, or start inside."
+                )
+            axis = axis_for(float(start), float(low), float(high), domain, given is not None)
+            axes.append(axis._replace(is_positive=domain.excludes_low))
+        return axes
+
+    def likelihood_axis(self, shared: Shared, given: Any) -> Axis:
+        """These start where they should unless the user says otherwise. The scatter's own are not explored."""
+        first, name = self.series[shared.series[0]], shared.name
+        value, domain = next((v, domain) for field, v, domain in members(first.likelihood) if field == shared.field)
+        nuisance = first.likelihood._nuisances(first.seen).get(shared.field)
+        if nuisance is not None:
+            start = nuisance.start if value is None else float(value)
+            given = given or (min(nuisance.low, start), max(nuisance.high, start))
+        elif shared.field == "background":
+            rates = first.cases.counts / first.exposure(self.origin, self.model)
+            start = float(max(np.nanquantile(rates, 0.1), np.nanmean(rates) / 100) / 2) or 1.0
+        else:
+            start = 0.5
+            given = (0.0, 1.0) if given is None and (value is None or value <= 1) else given
+        if value is None:
+            value = np.clip(start, *self.bounds(name, given, domain, ()))
+        (axis,) = self.axes(name, value, given, domain)
+        if nuisance is None:
+            return axis
+        return axis._replace(explore_low=axis.start, explore_high=axis.start, is_nuisance=True)
+
+
+def _likelihood_fields(series: Sequence[Series], taken: Mapping[str, Any]) -> dict[str, Shared]:
+    """By each name that `free` may use. A bare field is shared by every series that has it."""
+    fields = [[field for field, _, _ in members(one.likelihood)] for one in series]
+    known = {}
+    for field in dict.fromkeys(sum(fields, [])):
+        having = tuple(index for index, own in enumerate(fields) if field in own)
+        shared = Shared(f"likelihood.{field}" if field in taken else field, field, having)
+        known |= {shared.name: shared, f"likelihood.{field}": shared}
+        own = {f"{series[index].name}.{field}": index for index in having if series[index].name is not None}
+        known |= {name: Shared(name, field, (index,)) for name, index in own.items()}
+    return known
+
+
+def as_bounds(free: Any) -> dict[str, Any]:
+    return dict(free) if isinstance(free, Mapping) else dict.fromkeys(as_names(free))
+
+
+def space_of(
+    model: Model, series: Sequence[Series], origin: Any, free: Mapping[str, Any], supports: Mapping[str, Support]
+) -> tuple[Space, list[Axis]]:
+    reader = _Reader(model, series, origin, supports)
+    own, numbers = {name: (value, domain) for name, value, domain in members(model)}, parameters(model)
+    fields = _likelihood_fields(series, own)
+    axes, of_model, of_likelihood = [], {}, {}
+    for name, given in free.items():
+        if name not in own and name in fields:
+            of_likelihood[fields[name]] = given
+            continue
+        if name == "t0" and name not in own:
+            raise ValueError(f"To fit the date of introduction, give {type(model).__name__} a field: `t0: float = 0`.")
+        require_known(name, [*own, *dict.fromkeys(shared.name for shared in fields.values())], "parameter", "free")
+        value, domain = own[name]
+        if value is None:
+            raise ValueError(f"{name!r} is None in this model. Give it a value to start from.")
+        if name not in numbers:
+            inside = [other for other in numbers if other.startswith(f"{name}.")]
+            raise ValueError(f"{name!r} is not a number. {f'Free its parts: {inside}.' if inside else ''}")
+        axes += reader.axes(name, value, given, domain)
+        of_model[name] = np.shape(value)
+    freed = [(shared.field, index) for shared in of_likelihood for index in shared.series]
+    if twice := [field for field, index in freed if freed.count((field, index)) > 1]:
+        raise ValueError(f"free names {twice[0]!r} both for all series and for one: choose.")
+    for index, one in enumerate(series):
+        for field in one.likelihood._nuisances(one.seen):
+            if getattr(one.likelihood, field) is None and (field, index) not in freed:
+                of_likelihood[fields[f"{one.name or 'likelihood'}.{field}"]] = None
+    axes += [reader.likelihood_axis(shared, given) for shared, given in of_likelihood.items()]
+    if not axes:
+        raise ValueError("free names no parameter, so there is nothing to fit.")
+    space = Space(axes, of_model, list(of_likelihood))
+    for name in supports:
+        require_known(name, space.shapes, "free parameter", "priors")
+    return space, axes

@@ -1,0 +1,164 @@
+"""Bands around the expected counts, for the fitted period and after it."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxr0._core.names import require_known
+from jaxr0._core.workers import in_threads, progress_bar
+from jaxr0._inference.estimation.calibration import require_counts
+from jaxr0._inference.estimation.objective import evaluate
+from jaxr0._inference.estimation.optimum import Optimum
+from jaxr0._inference.observation.expected import observation_of, unpadded
+from jaxr0._inference.observation.series import Series
+from jaxr0._inference.uncertainty.bootstrap import refits
+
+from .scenario import Scenario
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
+
+_REFITS = 200
+_BANDS = ("expected", "low", "high", "expected_low", "expected_high")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Forecast:
+    """Counts to expect over intervals [start, end), with a band for each.
+
+    Attributes:
+        start: dates if the counts had them, and model times otherwise.
+        end: the same.
+        expected: the expected counts at the estimates.
+        low: a band for the count itself, with the noise of both the parameters and the observation.
+        high: its upper edge.
+        expected_low: a band for the expected count, with the noise of the parameters alone.
+        expected_high: its upper edge.
+        draws: simulated counts, one row for each draw. Use them for a band on a total or a peak.
+        level: the share of the draws within each band.
+        method: where the parameters were drawn from: "wald" or "bootstrap".
+        time_unit: the model's.
+        is_prevalence: whether each count is a compartment's size at `start`, rather than new cases.
+    """
+
+    start: np.ndarray
+    end: np.ndarray
+    expected: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    expected_low: np.ndarray
+    expected_high: np.ndarray
+    draws: np.ndarray
+    level: float
+    method: str
+    time_unit: str
+    is_prevalence: bool = False
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A row for each interval, and for each group if there are any."""
+        import pandas
+
+        groups = self.expected[0].size
+        columns = {"start": np.repeat(self.start, groups), "end": np.repeat(self.end, groups)}
+        if self.expected.ndim > 1:
+            columns["group"] = np.tile(np.arange(groups), len(self.start))
+        return pandas.DataFrame(columns | {name: getattr(self, name).ravel() for name in _BANDS})
+
+    def __repr__(self) -> str:
+        return f"Forecast with {self.level * 100:g}% bands ({self.method})\n{self.to_pandas()}"
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        from jaxr0 import plot
+
+        return plot.forecast(self, ax=ax)
+
+
+def _normal_draws(optimum: Optimum, count: int, random: np.random.Generator) -> np.ndarray:
+    root = optimum.curvature.root
+    return np.clip(optimum.u + random.normal(size=(count, root.shape[1])) @ root.T, *optimum.calibration.searcher.box)
+
+
+def _is_nearly_normal(optimum: Optimum) -> bool:
+    """Along a curved ridge of the loss, normal draws land on parameters that the counts rule out."""
+    from scipy import stats
+
+    searcher, points = optimum.calibration.searcher, _normal_draws(optimum, 100, np.random.default_rng(0))
+    losses = np.array(list(in_threads(lambda u: float(evaluate(searcher.objective, u, searcher.exact).loss), points)))
+    accepted = (losses - optimum.loss) / optimum.temperature < stats.chi2.ppf(0.99, optimum.u.size) / 2
+    return bool(np.mean(accepted) >= 0.9)
+
+
+def _parameter_draws(
+    optimum: Optimum, method: str | None, draws: int, seed: int, progress: bool | None
+) -> tuple[str, np.ndarray]:
+    method = method or ("wald" if _is_nearly_normal(optimum) else "bootstrap")
+    require_known(method, ("wald", "bootstrap"), "method", "a band")
+    if method == "wald":
+        return method, _normal_draws(optimum, draws, np.random.default_rng(seed))
+    return method, refits(optimum, min(draws, _REFITS), seed, progress)
+
+
+def _warn_if_undetermined(optimum: Optimum, expected_at: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> None:
+    """No draw moves in a flat direction, which is harmless only if the forecast is flat in it too."""
+    flat, box = optimum.curvature.flat, optimum.calibration.searcher.box
+    centre = expected_at(optimum.u)[rows] if flat.size else 0
+    for direction in 1e-5 * (flat / np.linalg.norm(flat, axis=0)).T:
+        moved = [expected_at(np.clip(optimum.u + sign * direction, *box))[rows] for sign in (1, -1)]
+        if np.max(np.abs(moved[0] - moved[1])) > 2e-7 * np.max(centre):
+            message = "This forecast depends on parameters that the counts do not determine, so its band is too narrow."
+            warnings.warn(message, stacklevel=4)
+            return
+
+
+def forecasts(
+    optimum: Optimum,
+    series: Sequence[Series],
+    firsts: Sequence[int],
+    scenario: Scenario | None,
+    *,
+    level: float,
+    method: str | None,
+    draws: int,
+    seed: int,
+    progress: bool | None,
+) -> list[Forecast]:
+    """For each of `series`, which extend the fitted ones, from its row in `firsts` on."""
+    optimum.critical(level)
+    require_counts(draws=draws)
+    observation = observation_of(optimum.model, series, optimum.calibration.origin)
+    searcher = optimum.calibration.with_observation(observation)
+    positions = unpadded(observation, series, np.arange(observation.counts.size))
+    wanted = [rows[first:] for rows, first in zip(positions, firsts, strict=True)]
+
+    def expected_at(u: np.ndarray) -> np.ndarray:
+        if scenario is not None:
+            return scenario.expected(searcher, u, strict=u is optimum.u)
+        found = evaluate(searcher.objective, u, searcher.exact)
+        if u is optimum.u:
+            found.verdict.throw()
+        return np.asarray(found.mean)
+
+    centre = expected_at(optimum.u)
+    _warn_if_undetermined(optimum, expected_at, np.concatenate([rows.ravel() for rows in wanted]))
+    method, points = _parameter_draws(optimum, method, draws, seed, progress)
+    with progress_bar(progress, len(points), "forecast", " draws") as bar:
+        means = np.array([(bar.update(), mean)[1] for mean in in_threads(expected_at, points)])
+    solved = np.isfinite(means).all(axis=1)
+    if not solved.any():
+        raise RuntimeError("The model cannot be solved at any draw of the parameters.")
+    if solved.mean() < 0.99:
+        warnings.warn(f"{np.sum(~solved)} of {solved.size} draws cannot be solved, and are left out.", stacklevel=3)
+    means, laws = means[solved], [optimum.laws_at(u) for u in points[solved]]
+    random, edges, results = np.random.default_rng([seed, 1]), [(1 - level) / 2, (1 + level) / 2], []
+    for index, (one, first, rows) in enumerate(zip(series, firsts, wanted, strict=True)):
+        chosen = np.arange(draws) % len(means)
+        counts = np.array([laws[draw][index]._draw(random, means[draw, rows]) for draw in chosen], float)
+        (low, high), (least, most) = (np.quantile(drawn, edges, axis=0) for drawn in (counts, means[:, rows]))
+        times, bands = (one.cases.start[first:], one.cases.end[first:]), (centre[rows], low, high, least, most)
+        about = level, method, optimum.model.time_unit, one.parts[0].is_prevalence
+        results.append(Forecast(*times, *bands, counts, *about))
+    return results

@@ -1,0 +1,119 @@
+"""A fit as a table and as text."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxr0._core.compiling import traced_once
+from jaxr0._data.calendars import to_dates
+from jaxr0._inference.estimation.calibration import slopes
+from jaxr0._inference.estimation.coordinates import labels_of
+from jaxr0._inference.estimation.optimum import Optimum
+from jaxr0._inference.uncertainty.intervals import by_curvature, shown
+from jaxr0._inference.uncertainty.quantities import Quantity
+from jaxr0._threshold.reproduction import r0
+
+from . import diagnostics
+
+LEVEL = 0.95
+
+
+class Row(NamedTuple):
+    name: str
+    estimate: float
+    sd: float
+    low: float
+    high: float
+    status: str
+
+
+class Summary(NamedTuple):
+    rows: list[Row]
+    covariance: np.ndarray | None
+    diagnostics: list[str]
+    text: str
+
+
+def r0_label(optimum: Optimum) -> str:
+    """A model may have a parameter of that name."""
+    return "seasonal_R0" if "R0" in [*optimum.calibration.space.shapes, *optimum.calibration.objective.ties] else "R0"
+
+
+def aic(optimum: Optimum) -> float:
+    return 2 * (optimum.misfit + optimum.u.size) if optimum.calibration.objective.is_density else math.nan
+
+
+def covariance(optimum: Optimum) -> np.ndarray:
+    """In the parameters' own units. One that the counts do not determine has an infinite variance."""
+    by_u = np.asarray(slopes(optimum.calibration.space, optimum.u))
+    flat = optimum.curvature.is_undetermined(np.eye(optimum.u.size))
+    matrix = np.where(flat | flat[:, None], np.nan, optimum.curvature.covariance * by_u * by_u[:, None])
+    matrix[flat, flat] = np.inf
+    return matrix
+
+
+def _rows(optimum: Optimum, quantity: Quantity, name: str) -> list[Row]:
+    value = quantity(optimum.u)
+    labels = labels_of({name: value.shape})
+    if not optimum.has_intervals:
+        blank = math.nan, math.nan, math.nan, ""
+        return [Row(label, float(x), *blank) for label, x in zip(labels, value.flat, strict=True)]
+    interval, gradient = by_curvature(optimum, quantity, LEVEL, "wald"), quantity.with_gradient(optimum.u)[1]
+    sd = np.linalg.norm(gradient @ optimum.curvature.root, axis=-1)
+    sd = np.where(optimum.curvature.is_undetermined(gradient), np.inf, sd)
+    columns = (np.ravel(column).tolist() for column in (value, sd, *interval))
+    return [Row(*row, interval.status) for row in zip(labels, *columns, strict=True)]  # pyright: ignore
+
+
+def headline(optimum: Optimum) -> tuple[str, str]:
+    """The lines before the estimates, and after."""
+    calibration = optimum.calibration
+    laws = ", ".join(dict.fromkeys(type(law).__name__ for law in optimum.likelihoods))
+    clock = "" if calibration.origin is None else f"; t = 0 is {calibration.origin}"
+    kind = f"negative log-likelihood; AIC {aic(optimum):.7g}" if calibration.objective.is_density else "sum of errors"
+    priors = f"; priors on {', '.join(calibration.objective.priors)}" if calibration.objective.priors else ""
+    return (
+        f"{type(optimum.model).__name__} fitted to {calibration.counted} counts ({laws}{priors}{clock})",
+        f"Loss {optimum.misfit:.8g} ({kind}), {'converged' if optimum.converged else 'NOT converged'}; "
+        f"{optimum.reached} of {optimum.starts} starts reached it.",
+    )
+
+
+def _line(optimum: Optimum, row: Row, width: int) -> str:
+    text, origin = f"  {row.name:<{width}}  {shown(row.estimate):>12}", optimum.calibration.origin
+    if math.isinf(row.sd):
+        return f"{text}  not determined"
+    if row.sd == 0 and row.status == "bounded":
+        return f"{text}  set by the parameters that are not free"
+    if row.status:
+        text += f"  {row.low:.5g} to {row.high:.5g}" + (
+            "" if row.status == "bounded" else " (cut at its bounds, or open)"
+        )
+    if row.name == "t0" and origin is not None:
+        text += f"  [{to_dates(row.estimate, origin, optimum.model.time_unit).astype('datetime64[D]')}]"
+    return text
+
+
+@traced_once()
+def summary_of(optimum: Optimum) -> Summary:
+    calibration, notes = optimum.calibration, diagnostics.everything(optimum)
+    rows = [row for name in calibration.space.labels for row in _rows(optimum, Quantity(calibration, name), name)]
+    derived = {name: name for name in calibration.objective.ties} | {r0_label(optimum): r0}
+    for name, given in derived.items():
+        try:
+            rows += _rows(optimum, Quantity(calibration, given), name)
+        except (ValueError, RuntimeError) as error:
+            notes.append(f"{name} is left out: {error}")
+    width, (above, below) = max(len(row.name) for row in rows), headline(optimum)
+    lines = [
+        above,
+        f"  {'':<{width}}  {'estimate':>12}" + ("  95% interval (Wald)" if optimum.has_intervals else ""),
+        *(_line(optimum, row, width) for row in rows),
+        below,
+    ]
+    for one, (ratio, _, correlation, _) in zip(calibration.series, diagnostics.scatter(optimum), strict=True):
+        spread = f"variance {ratio:.3g} times the likelihood's, " if calibration.objective.is_density else ""
+        lines.append(f"Residuals{one.label}: {spread if ratio >= 0 else ''}lag-1 correlation {correlation:.2f}.")
+    text = "\n".join(lines + [f"! {note}" for note in notes])
+    return Summary(rows, covariance(optimum) if optimum.has_intervals else None, notes, text)
