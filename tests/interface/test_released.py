@@ -66,7 +66,7 @@ def test_every_released_name_argument_and_flag_remains():
 
 def test_a_name_a_method_an_argument_and_a_flag_are_missed(monkeypatch):
     monkeypatch.setattr(jaxr0, "__all__", [name for name in jaxr0.__all__ if name != "sweep"])
-    monkeypatch.delattr(jaxr0.Fit, "save")
+    monkeypatch.setattr(jaxr0, "Fit", type("Fit", (), {}))
     monkeypatch.setattr(jaxr0, "growth_rate", lambda model: None)
     monkeypatch.setattr("jaxr0._cli.flags.introduced", lambda parser: None)
     assert set(breaks_of_releases()) >= {
