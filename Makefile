@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all benchmark notebooks reference
+.PHONY: demo test test-all benchmark notebooks reference constants
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxr0 demo
@@ -38,6 +38,9 @@ notebooks: $(VENV)/.installed
 
 reference: $(VENV)/.installed
 	$(BIN)/python docs/write_reference.py
+
+constants: $(VENV)/.installed
+	$(BIN)/python tests/reference/regenerate.py
 
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxr0 needs Python 3.11 or newer: set PYTHON=")'

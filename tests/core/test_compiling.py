@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxr0._core.trigonometry import POLYNOMIALS
 from tests.examples import near
+from tests.reference.values import REFERENCE
 
 
 def test_the_polynomial_sine_and_cosine_are_exact_to_rounding():
@@ -22,4 +23,4 @@ def test_in_32_bits_a_verb_warns_and_is_roughly_right(monkeypatch):
     monkeypatch.setenv("JAX_ENABLE_X64", "0")
     done = run_python("import jaxr0; print(jaxr0.r0(jaxr0.models.Chikungunya()))")
     assert "32-bit floats" in done.stderr
-    assert float(done.stdout) == near(3.3889, rel=1e-3)
+    assert float(done.stdout) == near(REFERENCE["Chikungunya"]["r0"], rel=1e-3)

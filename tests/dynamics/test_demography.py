@@ -10,6 +10,7 @@ from scipy.special import i0e
 import jaxr0
 from jaxr0 import Delay, Flow, Migration
 from tests.examples import near, wave
+from tests.reference.values import REFERENCE
 
 
 class Open(jaxr0.Model):
@@ -114,7 +115,7 @@ def test_a_birth_pulse_with_a_rounded_constant_is_refused():
         def initial_state(self):
             return {"S": 1000}
 
-    assert jaxr0.r0(Bats(1 / i0e(65))) == near(2.0733245, rel=1e-6)
+    assert jaxr0.r0(Bats(1 / i0e(65))) == near(REFERENCE["demography"]["birth_pulse_r0"], rel=1e-6)
     for scale in (20.17, 20.16, 20.2, 22):
         with pytest.raises(ValueError, match=f"by a factor of {str(np.exp(scale * i0e(65) - 1))[:8]}"):
             jaxr0.r0(Bats(scale))
@@ -240,7 +241,7 @@ def test_a_net_logistic_flow_follows_a_seasonal_capacity():
         def supply(self, t, y):
             return {"growth": Flow(None, "s", 0.1 * y["s"] * (1 - y["s"] / (2e4 * (1 + 0.5 * wave(t)))))}
 
-    assert jaxr0.r0(Seasonal()) == near(1.7392273, rel=1e-6)  # by SciPy's monodromy matrix
+    assert jaxr0.r0(Seasonal()) == near(REFERENCE["demography"]["seasonal_capacity_r0"], rel=1e-6)
 
 
 @pytest.mark.slow

@@ -11,16 +11,11 @@ import jaxr0
 from jaxr0 import Flow, final_size
 from jaxr0.models import TwoPhaseSEIR
 from tests.examples import SEIR, SIR, near
+from tests.reference.values import REFERENCE
 
 FRANCE = TwoPhaseSEIR()
-REMOVED_BY_Q = {
-    1.5: 39968340.573,
-    2: 17453641.678,
-    2.3275: 1360507.1055,
-    3: 75100.321618,
-    10: 29688.781455,
-    1e15: 25312.181119,
-}
+EXPECTED = REFERENCE["TwoPhaseSEIR"]
+REMOVED_BY_Q = {float(q): removed for q, removed in EXPECTED["removed_by_q"].items()}
 
 
 def test_two_phases_match_the_reference_by_simulation_and_by_the_equation():
@@ -28,7 +23,7 @@ def test_two_phases_match_the_reference_by_simulation_and_by_the_equation():
         state = final_size(FRANCE.replace(q=q))
         assert list(map(float, state.values())) == near([65e6 - removed, 0, 0, removed], rel=1e-8)
         assert FRANCE.replace(q=q).implicit_final_size() == near(removed, rel=1e-8)
-    assert final_size(FRANCE.replace(q=1))["R"] / 65e6 == near(0.86710325892)
+    assert final_size(FRANCE.replace(q=1))["R"] / 65e6 == near(EXPECTED["share_removed_without_lockdown"])
 
 
 @given(st.floats(0.5, 6), st.floats(1, 120))
@@ -107,8 +102,8 @@ def test_each_approximation_holds_on_its_own_side_and_neither_near_r0():
     found = {q: FRANCE.replace(q=q).approximate_final_size() for q in (1, 2.32, 2.335, 3)}
     holding = {q: [name for name, one in both.items() if one.holds] for q, both in found.items()}
     assert holding == {1: ["classical"], 2.32: [], 2.335: [], 3: ["contained"]}
-    assert found[1]["classical"].value / 65e6 == near(0.86710325892)
-    assert found[3]["contained"].value == near(2 * 5438.477102 * 2.3275 * (1 - 1 / 3) / (1 - 2.3275 / 3))
+    assert found[1]["classical"].value / 65e6 == near(EXPECTED["share_removed_without_lockdown"])
+    assert found[3]["contained"].value == near(EXPECTED["removed_at_switch"] * 2.3275 * (1 - 1 / 3) / (1 - 2.3275 / 3))
 
 
 class Uniform(jaxr0.Stay):

@@ -9,13 +9,14 @@ from hypothesis import strategies as st
 import jaxr0
 from jaxr0 import Flow, Status, models
 from tests.examples import SEIR, SIR, ForcedSEIR, Patches, near
+from tests.reference.values import REFERENCE
 
 YEARS = np.linspace(0, 730, 53)
 
 
 def test_chikungunya_onsets_match_the_reference():
     onsets = jaxr0.simulate(models.Chikungunya(), 28 + 7 * np.arange(54)).incidence["onset"]
-    expected = [0.84674742317, 190.55656575, 102.82923362, 34060.601358]
+    expected = REFERENCE["Chikungunya"]["onsets_in_weeks_0_22_31_52"]
     np.testing.assert_allclose(np.asarray(onsets)[[0, 22, 31, 52]], expected, rtol=1e-7)
 
 

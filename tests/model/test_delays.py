@@ -9,6 +9,7 @@ from scipy import integrate, optimize, stats
 import jaxr0
 from jaxr0 import Delay, Fixed, Flow, Gamma, Migration, models
 from tests.examples import near
+from tests.reference.values import REFERENCE
 
 TIMES = np.linspace(0, 30, 41)
 
@@ -98,9 +99,9 @@ def test_a_simulation_is_differentiable_in_a_fixed_duration():
     assert jax.grad(size)(4.0) == near((0.2 - 0.1) * np.exp(-0.4 - 1.2), rel=1e-6)
 
 
-@pytest.mark.parametrize(("duration", "r0"), [(0.2, 0.19121969155), (0.5, 0.480963061), (1, 1), (1.2, 1.2194265551)])
+@pytest.mark.parametrize(("duration", "r0"), REFERENCE["FixedDurationSIR"]["r0_by_duration"].items())
 def test_a_fixed_infectious_period_matches_the_reference(duration, r0):
-    assert jaxr0.r0(models.FixedDurationSIR(duration=duration)) == near(r0, rel=1e-6)
+    assert jaxr0.r0(models.FixedDurationSIR(duration=float(duration))) == near(r0, rel=1e-6)
 
 
 class Towns(jaxr0.Model):

@@ -6,6 +6,7 @@ import pytest
 import jaxr0
 from jaxr0 import Flow
 from tests.examples import SEIR, SIR, Patches, near
+from tests.reference.values import REFERENCE
 
 
 class Town(jaxr0.Model):
@@ -49,7 +50,7 @@ def test_the_critical_value_matches_the_closed_form(name, target, expected):
 
 def test_seasons_are_taken_into_account():
     model = jaxr0.models.Chikungunya()
-    assert jaxr0.critical_value(model, "p0") == near(285291.42857 / 3.3889175855, rel=2e-6)
+    assert jaxr0.critical_value(model, "p0") == near(model.p0 / REFERENCE["Chikungunya"]["r0"], rel=2e-6)
 
 
 def test_the_flows_to_count_are_passed_on():

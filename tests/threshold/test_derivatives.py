@@ -6,22 +6,25 @@ import pytest
 import jaxr0
 from jaxr0 import LinearSystem, models
 from tests.examples import Patches, central_difference, near, wave
+from tests.reference.values import REFERENCE
 
+CHIKUNGUNYA = REFERENCE["Chikungunya"]
 exact_r0 = lambda model: jaxr0.r0(model, rtol=1e-9)
 
 
 def test_the_chikungunya_gradient_matches_the_reference():
     model = models.Chikungunya()
     r0, slopes = jax.value_and_grad(jaxr0.r0)(model)
-    assert slopes.epsilon == near(-1.3125511044, rel=1e-5)
-    assert slopes.vector_death_rate * model.vector_death_rate / r0 == near(-1.2631105948, rel=1e-5)
+    assert slopes.epsilon == near(CHIKUNGUNYA["slope_by_epsilon"], rel=1e-5)
+    elasticity = slopes.vector_death_rate * model.vector_death_rate / r0
+    assert elasticity == near(CHIKUNGUNYA["elasticity_to_vector_death"], rel=1e-5)
     assert slopes.p0 == near(r0 / model.p0, rel=1e-5)
     assert slopes.phase == near(0, abs=1e-5)
 
 
 def test_the_second_derivative_matches_the_perturbation_formula_even_in_reverse_over_reverse():
     second = jax.grad(jax.grad(lambda epsilon: jaxr0.r0(models.Chikungunya(epsilon=epsilon))))
-    assert second(0.0) == near(-1.0345682325, rel=1e-5)
+    assert second(0.0) == near(CHIKUNGUNYA["curvature_without_seasons"], rel=1e-5)
 
 
 @pytest.mark.slow

@@ -13,15 +13,11 @@ import jaxr0
 from jaxr0 import Flow, extinction_probability, outbreak_probability
 from jaxr0.models import BirthDeath, Chikungunya, FixedDurationSIR, Measles, TwoPhaseSEIR
 from tests.examples import SIR, central_difference, near, wave
+from tests.reference.values import REFERENCE
 
 DAYS = np.array([300, 0, 50, 100, 170, 100, -1000, 200.0])  # unordered, repeated and from another year
 ONE = {"I": 1}
-MEASLES = {
-    "E": [0.021032716466, 0.010942002548, 0.0076752478488, 0.0080188703188, 0.012341414796, 0.024511470909,
-          0.050836308727, 0.090611773454, 0.12410965206, 0.12373358354, 0.086976105567, 0.045326676161],
-    "I": [0.025229747759, 0.012487811408, 0.0080125297311, 0.0074875712143, 0.010403730782, 0.019648073291,
-          0.041635254372, 0.079572566038, 0.11875283218, 0.12957067564, 0.099119209235, 0.054388256118],
-}  # fmt: skip
+MEASLES = REFERENCE["Measles"]["monthly_risk"]
 
 
 def relatively(expected, rel=1e-6):
@@ -57,7 +53,7 @@ def test_measles_risk_matches_the_reference_for_any_mix_of_cases():
 
 
 def test_chikungunya_risk_counts_every_birth_though_its_r0_counts_one():
-    expected = [0.41526551924, 0.21754096957, 0.021386565757, 0.19358196714]
+    expected = REFERENCE["Chikungunya"]["quarterly_risk"]
     assert outbreak_probability(Chikungunya(), [0, 91, 182, 273], {"E": 1}) == relatively(expected)
 
 

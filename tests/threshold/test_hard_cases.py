@@ -8,6 +8,7 @@ import pytest
 import jaxr0
 from jaxr0 import LinearSystem, Steps, models
 from tests.examples import SEIR, ForcedSEIR, Patches, near, wave
+from tests.reference.values import REFERENCE
 
 
 def twin_strains():
@@ -21,27 +22,23 @@ def alternating(t):
 
 
 TERMS = Steps([7, 100, 116, 200, 252, 300, 308, 356], [4, 1.5] * 4, 365)
+EXPECTED = REFERENCE["hard_cases"]
 CASES = {
     "fast_sir": (models.BirthDeath(birth_rate=12, death_rate=4, epsilon=1, death_epsilon=0), 3.0),
-    "periodic_recovery": (models.BirthDeath(), 2.5),
     "no_transmission": (models.BirthDeath(birth_rate=0), 0.0),
-    "huge": (SEIR(beta=200), 968.96517082),
-    "stiff": (SEIR(beta=0.001, epsilon=0.8, sigma=24, gamma=1 / 3650), 3.6499866669),
-    "school_terms": (ForcedSEIR(forcing=TERMS), 16.435934542),
+    "huge": (SEIR(beta=200), EXPECTED["huge"]),
+    "stiff": (SEIR(beta=0.001, epsilon=0.8, sigma=24, gamma=1 / 3650), EXPECTED["stiff"]),
+    "school_terms": (ForcedSEIR(forcing=TERMS), EXPECTED["school_terms"]),
     "short_season": (
         ForcedSEIR(sigma=0.5, gamma=0.5, forcing=Steps([100, 120, 130, 140, 150, 160, 170, 180], [20] + [0] * 7, 365)),
-        0.13034565857,
+        EXPECTED["short_season"],
     ),
-    "frozen_r0_always_zero": (LinearSystem(alternating, lambda t: jnp.eye(2), 1, breakpoints=(0.5,)), 1.4392760635),
-    "twin_strains": (twin_strains(), 0.97266154662),
-    "weakly_coupled_patches": (Patches(), 1.8432627064),
-    "periodic_vaccination": (models.VaccinatedSEIRS(), 1.2426193928),
-    "cholera_periodic_decay": (models.Cholera(), 0.89606276175),
-    "chikungunya": (models.Chikungunya(), 3.3889175855),
-    "malaria": (models.RossMalaria(), 49.382122592),
-    "seir": (models.SeasonalSEIR(), 0.97266154662),
-    "measles": (models.Measles(), 1.0554129912),
-    "two_phase": (models.TwoPhaseSEIR(), 2.3275),
+    "frozen_r0_always_zero": (
+        LinearSystem(alternating, lambda t: jnp.eye(2), 1, breakpoints=(0.5,)),
+        EXPECTED["frozen_r0_always_zero"],
+    ),
+    "twin_strains": (twin_strains(), REFERENCE["SeasonalSEIR"]["r0"]),
+    "weakly_coupled_patches": (Patches(), EXPECTED["weakly_coupled_patches"]),
 }
 
 

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import jaxr0
 from jaxr0 import MatrixModel, extinction_probability, outbreak_probability
 from tests.examples import near
+from tests.reference.values import REFERENCE
 
 TWO_SEASONS = MatrixModel([1.8, 0.1], [0.6, 0.45])
 SEASONS = [0, 1]
@@ -36,10 +37,10 @@ def iterated_extinction(births, survival, seasons):
 
 
 def test_two_seasons_match_the_reference():
-    assert jaxr0.r0(TWO_SEASONS) == near(1.3715583324, rel=1e-9)
+    assert jaxr0.r0(TWO_SEASONS) == near(REFERENCE["two_seasons"]["r0"], rel=1e-9)
     assert jaxr0.monodromy(TWO_SEASONS)[0, 0] == near(1.32)
     assert jaxr0.growth_rate(TWO_SEASONS) == near(np.log(1.32) / 2)
-    assert extinction_probability(TWO_SEASONS, SEASONS, 1) == near([0.58286672397, 0.77910367429], rel=1e-9)
+    assert extinction_probability(TWO_SEASONS, SEASONS, 1) == near(REFERENCE["two_seasons"]["extinction"], rel=1e-9)
     assert TWO_SEASONS.project([10], 3, start=1)[:, 0] == near([10, 5.5, 13.2, 7.26])
 
 
@@ -111,7 +112,7 @@ def test_a_release_plan_names_the_season_the_type_and_the_least_number():
 def test_a_sweep_marks_only_the_impossible_row():
     with pytest.warns(UserWarning, match="1 infected never leave"):
         result = jaxr0.sweep(jaxr0.r0, TWO_SEASONS, samples={"survival": [[0.6, 0.45], [1, 1]]})
-    assert result["r0"].values[0] == near(1.3715583324)
+    assert result["r0"].values[0] == near(REFERENCE["two_seasons"]["r0"])
     assert result["ok"].values.tolist() == [True, False]
 
 

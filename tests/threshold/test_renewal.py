@@ -7,11 +7,13 @@ import pytest
 import jaxr0
 from jaxr0 import Renewal
 from tests.examples import near
+from tests.reference.values import REFERENCE
 
 
 def test_a_fixed_infectious_period_matches_the_reference():
     kernel = lambda t, x: (1 + 0.5 * jnp.cos(2 * jnp.pi * t)) * (x < 1.2)
-    assert jaxr0.r0(Renewal(kernel, 1, 2, age_breakpoints=[1.2])) == near(1.2194265551, rel=1e-8)
+    expected = REFERENCE["FixedDurationSIR"]["r0_by_duration"]["1.2"]
+    assert jaxr0.r0(Renewal(kernel, 1, 2, age_breakpoints=[1.2])) == near(expected, rel=1e-8)
 
 
 def seasonal_recovery(birth):
@@ -36,7 +38,7 @@ def test_a_matrix_kernel_counts_host_and_vector_each_as_a_generation():
         return jnp.array([[0, to_vectors], [20 * jnp.exp(-50 * x), 0]])
 
     solution = jaxr0.solve_r0(Renewal(kernel, 1, 5))
-    assert solution.value**2 == near(49.382122592, rel=1e-7)
+    assert solution.value**2 == near(REFERENCE["RossMalaria"]["r0"], rel=1e-7)
     assert solution.eigenfunction["x"].shape == (129, 2) and solution.eigenfunction["x"].min() > 0
 
 

@@ -9,6 +9,7 @@ from scipy.integrate import quad
 import jaxr0
 from jaxr0 import Flow, LinearSystem, Status, models
 from tests.examples import SEIR, SIR, ForcedSEIR, near, wave
+from tests.reference.values import REFERENCE
 
 decades = lambda low, high: st.floats(low, high).map(lambda x: 10**x)
 
@@ -30,12 +31,12 @@ def test_diffrax_finds_a_multiplier_of_one_at_r0(beta, epsilon, sigma, gamma):
 
 def test_counting_both_infections_gives_the_square_root():
     both = jaxr0.r0(models.Chikungunya(), new_infections=["vector_infection", "infection"])
-    assert both == near(1.8409012971, rel=1e-6)
+    assert both == near(REFERENCE["Chikungunya"]["r0"] ** 0.5, rel=1e-6)
 
 
 def test_growth_rates_match_the_reference():
-    assert jaxr0.growth_rate(models.Chikungunya()) == near(0.032610662499, rel=1e-6)
-    assert jaxr0.growth_rate(models.Measles()) == near(0.1261798664, rel=1e-6)
+    assert jaxr0.growth_rate(models.Chikungunya()) == near(REFERENCE["Chikungunya"]["growth_rate"], rel=1e-6)
+    assert jaxr0.growth_rate(models.Measles()) == near(REFERENCE["Measles"]["growth_rate"], rel=1e-6)
     assert jaxr0.growth_rate(models.TwoPhaseSEIR()) == near(0.225, rel=1e-12)
 
 
