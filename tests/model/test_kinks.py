@@ -191,3 +191,12 @@ def test_second_derivatives_across_a_threshold_of_the_state_are_nan():
     size = lambda limit: jaxr0.simulate(Lockdown(limit=limit), [0, 90]).state["R"][1]
     with pytest.warns(UserWarning, match="crosses a threshold"):
         assert np.isnan(jax.jacfwd(jax.jacfwd(size))(500.0))
+
+
+@slow
+def test_a_fit_finds_a_threshold_of_the_state():
+    weeks = np.arange(0, 85, 7.0)
+    counts = np.asarray(jaxr0.simulate(Lockdown(), weeks).incidence["recovery"])
+    cases = jaxr0.Cases(start=weeks[:-1], end=weeks[1:], counts=counts)
+    options = {"free": ["limit"], "observe": "recovery", "likelihood": jaxr0.Poisson(), "starts": 1}
+    assert jaxr0.fit(Lockdown(limit=300), cases, **options).estimates["limit"] == near(500, rel=1e-3)
