@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxr0
 from jaxr0 import Flow
-from jaxr0._core import programs
+from jaxr0._core.compilation import programs
 
 from .measuring import machine
 

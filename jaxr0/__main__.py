@@ -1,3 +1,3 @@
-from ._cli.main import main
+from jaxr0._cli.main import main
 
 raise SystemExit(main())

@@ -1,9 +1,9 @@
 """Figures, with matplotlib. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
-from ._plots.diagram import flows
-from ._plots.fits import fit, forecast, profile, residuals
-from ._plots.sensitivity import r0_map, tornado
-from ._plots.thresholds import r0_curve, risk
-from ._plots.trajectories import trajectory
+from jaxr0._plots.diagram import flows
+from jaxr0._plots.fits import fit, forecast, profile, residuals
+from jaxr0._plots.sensitivity import r0_map, tornado
+from jaxr0._plots.thresholds import r0_curve, risk
+from jaxr0._plots.trajectories import trajectory
 
 __all__ = ["fit", "flows", "forecast", "profile", "r0_curve", "r0_map", "residuals", "risk", "tornado", "trajectory"]

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import jaxr0
+from jaxr0._dynamics.tables import moments
 from jaxr0._inference.report.misfit import DOES_NOT_FOLLOW
+from jaxr0._threshold.reproduction import first_switch
+from jaxr0._threshold.tables import before_switch
 
-from .._dynamics.tables import moments
-from .._threshold.reproduction import first_switch
-from .._threshold.tables import before_switch
 from . import loading
 from .messages import attempt, progress, with_flags
 from .output import Output, aligned, records, shown

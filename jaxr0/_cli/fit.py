@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 import jaxr0
+from jaxr0._data.calendars import is_dated, start_of_year
+from jaxr0._model.equations import require_model
+from jaxr0._model.parameters import members
+from jaxr0._plots.seasons import is_annual, period_of
 
-from .._data.calendars import is_dated, start_of_year
-from .._model.equations import require_model
-from .._model.parameters import members
-from .._plots.seasons import is_annual, period_of
 from . import cases, estimates, folder, loading, report, risk, suitability, values
 from .flags import LIKELIHOODS
 from .messages import attempt, progress, say

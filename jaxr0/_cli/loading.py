@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 import jaxr0
+from jaxr0._core.names import require_known
+from jaxr0._model.parameters import is_key, members
 
-from .._core.names import require_known
-from .._model.parameters import is_key, members
 from . import values
 
 _KINDS = (jaxr0.Model, jaxr0.LinearSystem, jaxr0.Renewal, jaxr0.MatrixModel)

@@ -5,10 +5,10 @@ import inspect
 from typing import Any
 
 import jaxr0
+from jaxr0._model.layout import layout_of
+from jaxr0._model.parameters import members
+from jaxr0._plots.diagram import natural_size
 
-from .._model.layout import layout_of
-from .._model.parameters import members
-from .._plots.diagram import natural_size
 from . import loading
 from .output import Output, aligned, records, shown, tabulated
 

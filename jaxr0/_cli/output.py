@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.files import replacing, require_writable
+from jaxr0._core.files import replacing, require_writable
+
 from .flags import FIGURES
 from .messages import say
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jaxr0
+from jaxr0._core.names import require_known
+from jaxr0._model.equations import require_model
+from jaxr0._plots.thresholds import time_averaged_r0
 
-from .._core.names import require_known
-from .._model.equations import require_model
-from .._plots.thresholds import time_averaged_r0
 from . import loading, values
 from .r0 import unit_of
 from .risk import introduction

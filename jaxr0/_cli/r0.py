@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jaxr0
+from jaxr0._model.layout import layout_of
+from jaxr0._plots.seasons import period_of
+from jaxr0._threshold.linearisation.preparation import counted_flows
+from jaxr0._threshold.reproduction import first_switch
+from jaxr0._threshold.tables import before_switch
 
-from .._model.layout import layout_of
-from .._plots.seasons import period_of
-from .._threshold.preparation import counted_flows
-from .._threshold.reproduction import first_switch
-from .._threshold.tables import before_switch
 from . import loading, values
 from .messages import attempt, mention_wait
 from .output import Output, aligned

@@ -13,9 +13,9 @@ import jinja2
 import matplotlib
 
 import jaxr0
+from jaxr0._model.layout import as_names
+from jaxr0._plots.thresholds import described
 
-from .._model.layout import as_names
-from .._plots.thresholds import described
 from . import estimates, values
 from .output import Drawing, Output, Table, as_csv, columns_of, figure, records, shown
 

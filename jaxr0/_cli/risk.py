@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 import jaxr0
+from jaxr0._core.names import require_known
+from jaxr0._dynamics.tables import moments
+from jaxr0._model.layout import layout_of
+from jaxr0._plots.seasons import is_annual, month_edges, period_of
+from jaxr0._plots.thresholds import described, draw_risk, one_period
 
-from .._core.names import require_known
-from .._dynamics.tables import moments
-from .._model.layout import layout_of
-from .._plots.seasons import is_annual, month_edges, period_of
-from .._plots.thresholds import described, draw_risk, one_period
 from . import loading, values
 from .messages import mention_wait
 from .output import Output, records, tabulated, wants_figure

@@ -4,9 +4,9 @@ import argparse
 from typing import Any
 
 import jaxr0
+from jaxr0._core.display import by_group
+from jaxr0._plots.style import INK, axes, legend, line_style, plain, time_axis
 
-from .._core.display import by_group
-from .._plots.style import INK, axes, legend, line_style, plain, time_axis
 from . import loading, values
 from .messages import mention_wait, progress
 from .output import Output, columns_of, records, tabulated

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 import jaxr0
+from jaxr0._core.names import require_known
+from jaxr0._model.equations import require_model
+from jaxr0._plots.seasons import YEAR, period_of
 
-from .._core.names import require_known
-from .._model.equations import require_model
-from .._plots.seasons import YEAR, period_of
 from . import loading, values
 from .messages import mention_wait, say
 from .output import Output, columns_of

@@ -6,9 +6,9 @@ from collections.abc import Collection
 from typing import Any
 
 import jaxr0
+from jaxr0._data.calendars import is_dated
+from jaxr0._plots.seasons import YEAR, period_of
 
-from .._data.calendars import is_dated
-from .._plots.seasons import YEAR, period_of
 from .output import shown
 
 _USUAL_YEARS = (7 / YEAR["day"], 0.5, 1, 2, 3, 4)

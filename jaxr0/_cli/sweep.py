@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 import jaxr0
+from jaxr0._core.display import by_group
+from jaxr0._explore.sweep.results import FLAGS
+from jaxr0._plots.style import axes, legend, line_style, plain
+from jaxr0._plots.thresholds import draw_threshold
 
-from .._core.display import by_group
-from .._explore.results import FLAGS
-from .._plots.style import axes, legend, line_style, plain
-from .._plots.thresholds import draw_threshold
 from . import loading, values
 from .messages import mention_wait, progress
 from .output import Drawing, Output, wants_figure

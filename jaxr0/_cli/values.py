@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.calendars import as_moments, to_model_time
+from jaxr0._data.calendars import as_moments, to_model_time
 
 _MOST_VALUES = 10_000_000
 

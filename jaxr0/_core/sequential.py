@@ -8,8 +8,9 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 
+from jaxr0._core.tracing.closure import Closed
+
 from .autodiff import chosen, varied, with_chosen
-from .closure import Closed
 
 T = TypeVar("T")
 

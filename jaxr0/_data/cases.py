@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.display import as_html, by_group
+from jaxr0._core.display import as_html, by_group
+
 from .calendars import as_moments, is_dated
 
 if TYPE_CHECKING:

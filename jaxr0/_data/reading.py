@@ -71,10 +71,10 @@ def read_cases(
         ValueError: if the source is ambiguous, malformed or too large.
     """
     # These load pandas, which importing jaxr0 must not.
-    from .files.cells import as_text
-    from .files.request import Request
-    from .files.series import read_series
-    from .files.sources import load_table
+    from jaxr0._data.files.cells import as_text
+    from jaxr0._data.files.request import Request
+    from jaxr0._data.files.series import read_series
+    from jaxr0._data.files.sources import load_table
 
     def texts(values: Any) -> list[str]:
         several = np.iterable(values) and not isinstance(values, str)

@@ -6,15 +6,15 @@ import jax
 import jax.core
 import numpy as np
 
-from .._core.checks import Status
-from .._core.display import by_group
-from .._data.calendars import as_moments, is_dated, to_dates
+from jaxr0._core.checks import Status
+from jaxr0._core.display import by_group
+from jaxr0._data.calendars import as_moments, is_dated, to_dates
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .endemic import EndemicState
-    from .simulate import Trajectory
+    from jaxr0._dynamics.ode.simulate import Trajectory
+    from jaxr0._dynamics.steady.endemic import EndemicState
 
 
 def holds_numbers(result: Any) -> bool:

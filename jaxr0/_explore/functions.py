@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.names import name_of
-from .._core.runtime import as_float
+from jaxr0._core.names import name_of
+from jaxr0._core.runtime import as_float
 
 
 def require_function_and_model(fn: Any, model: Any, verb: str) -> None:

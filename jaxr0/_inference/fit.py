@@ -5,16 +5,16 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxr0._core.compilation.compiling import traced_once
+from jaxr0._core.workers import in_threads, progress_bar
+from jaxr0._data.cases import Cases
+from jaxr0._dynamics.ode.simulate import DEFAULT_RTOL
 from jaxr0._inference.estimation.calibration import Calibration, Settings, calibration_of
 from jaxr0._inference.estimation.optimum import Optimum, optimum_of
 from jaxr0._inference.observation.expected import Sizes, sizes_for
 from jaxr0._inference.observation.likelihoods import Likelihood
+from jaxr0._model.model import Model
 
-from .._core.compiling import traced_once
-from .._core.workers import in_threads, progress_bar
-from .._data.cases import Cases
-from .._dynamics.simulate import DEFAULT_RTOL
-from .._model.model import Model
 from .report import diagnostics
 from .result import Fit
 

@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxr0._core.compilation.compiling import traced_once
+from jaxr0._core.files import require_writable
+from jaxr0._core.names import ByName, require_known
 from jaxr0._inference.estimation.calibration import require_counts
 from jaxr0._inference.estimation.coordinates import labels_of
 from jaxr0._inference.estimation.optimum import Optimum
@@ -17,9 +20,6 @@ from jaxr0._inference.forecast.bands import forecasts
 from jaxr0._inference.forecast.future import extended
 from jaxr0._inference.forecast.scenario import Scenario
 from jaxr0._inference.observation.series import as_given
-from jaxr0._inference.report import diagnostics, summary
-from jaxr0._inference.saving import file_format as record
-from jaxr0._inference.uncertainty import bayes
 from jaxr0._inference.uncertainty.intervals import (
     STATUSES,
     Interval,
@@ -31,12 +31,12 @@ from jaxr0._inference.uncertainty.intervals import (
 )
 from jaxr0._inference.uncertainty.profile import BetterOptimum, Profile, profile_of
 from jaxr0._inference.uncertainty.quantities import Quantity
+from jaxr0._model.layout import unpack
+from jaxr0._model.model import Model
 
-from .._core.compiling import traced_once
-from .._core.files import require_writable
-from .._core.names import ByName, require_known
-from .._model.layout import unpack
-from .._model.model import Model
+from .report import diagnostics, summary
+from .saving import file_format as record
+from .uncertainty import bayes
 
 if TYPE_CHECKING:
     import pandas
@@ -322,6 +322,6 @@ class Fit:
 
     def plot(self, ax: "Axes | None" = None, *, series: str | None = None, band: Any = None) -> "Axes":
         """The counts and the fitted curve, with a `Forecast` shaded if one is given as `band`."""
-        from .. import plot
+        from jaxr0 import plot
 
         return plot.fit(self, ax=ax, series=series, band=band)

@@ -11,15 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.checks import Check, Status, first_where
-from .._core.closure import Closed, Deferred
-from .._core.dependence import dependence_on
-from .._core.levels import with_level_roots
-from .._core.one_sided import from_positive_side, has_corners
-from .._core.runtime import as_float
-from .._core.structure import facts_in_time
-from . import delays
-from .kinks import following
+from jaxr0._core.checks import Check, Status, first_where
+from jaxr0._core.runtime import as_float
+from jaxr0._core.tracing.closure import Closed, Deferred
+from jaxr0._core.tracing.dependence import dependence_on
+from jaxr0._core.tracing.levels import with_level_roots
+from jaxr0._core.tracing.one_sided import from_positive_side, has_corners
+from jaxr0._core.tracing.structure import facts_in_time
+from jaxr0._model.timing.kinks import following
+
+from .delays import hidden as delays
 from .layout import Layout, Link, arrivals, departures, layout_of, read_flows, read_state
 from .mistakes import explained, warn_of_per_capita_rates
 from .model import Model

@@ -7,9 +7,10 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
-from .._core.checks import Check, Status, first_where
-from .._core.runtime import as_float
-from .._core.structure import ANNOUNCED
+from jaxr0._core.checks import Check, Status, first_where
+from jaxr0._core.runtime import as_float
+from jaxr0._core.tracing.structure import ANNOUNCED
+
 from .parameters import Parameterised, parameter
 
 

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.names import ByName, require_known
-from .._core.runtime import as_float
+from jaxr0._core.names import ByName, require_known
+from jaxr0._core.runtime import as_float
+
 from .flows import Delay, Flow, Migration
 from .mistakes import explained
 from .model import Model

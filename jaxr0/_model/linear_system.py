@@ -6,7 +6,8 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.identity import unknown
+from jaxr0._core.compilation.identity import unknown
+
 from .parameters import Parameterised, parameter
 from .schedule import schedule_of
 

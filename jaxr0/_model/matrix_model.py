@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.checks import Check, Status, Verdict, first_where
-from .._core.compiling import compiled
-from .._core.identity import unknown
-from .._core.runtime import as_float, epsilon
+from jaxr0._core.checks import Check, Status, Verdict, first_where
+from jaxr0._core.compilation.compiling import compiled
+from jaxr0._core.compilation.identity import unknown
+from jaxr0._core.runtime import as_float, epsilon
+
 from .parameters import Parameterised, parameter, parameter_checks
 
 

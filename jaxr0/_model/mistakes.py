@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Mapping
 import jax
 from jax import Array
 
-from .._core.compiling import warn
-from .._core.names import ByName
-from .._core.structure import possible_factors
+from jaxr0._core.compilation.compiling import warn
+from jaxr0._core.names import ByName
+from jaxr0._core.tracing.structure import possible_factors
 
 
 def _slip(error: Exception) -> str | None:

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.checks import Check, Status, first_where
-from .._core.compiling import StaticFunction
-from .._core.names import require_known
-from .._core.runtime import as_float
+from jaxr0._core.checks import Check, Status, first_where
+from jaxr0._core.compilation.compiling import StaticFunction
+from jaxr0._core.names import require_known
+from jaxr0._core.runtime import as_float
+
 from . import derived
 
 M = TypeVar("M", bound=eqx.Module)

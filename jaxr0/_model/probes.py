@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.identity import unknown
-from .._core.runtime import as_float
+from jaxr0._core.compilation.identity import unknown
+from jaxr0._core.runtime import as_float
+
 from .layout import as_names, layout_of, read_flows
 from .model import Model, declarations
 from .schedule import schedule_of

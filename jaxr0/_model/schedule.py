@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.checks import Check, Status
-from .._core.compiling import is_traced
-from .._core.runtime import as_float, epsilon
+from jaxr0._core.checks import Check, Status
+from jaxr0._core.compilation.compiling import is_traced
+from jaxr0._core.runtime import as_float, epsilon
+
 from .parameters import members
 
 _MOST_REPEATS = 10_000  # an hourly cycle in a year

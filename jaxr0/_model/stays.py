@@ -8,7 +8,8 @@ from jax import Array
 from jax.scipy.special import gammaincc
 from jax.typing import ArrayLike
 
-from .._core.runtime import as_float
+from jaxr0._core.runtime import as_float
+
 from .parameters import Parameterised, parameter
 
 _TAIL_EXPONENT = 14  # exp(-14) is just below one in a million

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._model.equations import require_model
-from .._model.layout import Layout, Link, layout_of, read_flows
-from .._model.model import Model
-from .._threshold.preparation import counted_flows
+from jaxr0._model.equations import require_model
+from jaxr0._model.layout import Layout, Link, layout_of, read_flows
+from jaxr0._model.model import Model
+from jaxr0._threshold.linearisation.preparation import counted_flows
+
 from .style import BLUE, INK, VERMILION, plain
 
 if TYPE_CHECKING:

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.display import by_group
-from .._core.names import require_known
-from .._model.layout import layout_of
+from jaxr0._core.display import by_group
+from jaxr0._core.names import require_known
+from jaxr0._model.layout import layout_of
+
 from .style import BLUE, INK, PALETTE, VERMILION, axes, legend, percent, plain, time_axis
 
 if TYPE_CHECKING:

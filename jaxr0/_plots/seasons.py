@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._data.calendars import to_model_time
-from .._dynamics.tables import moments
+from jaxr0._data.calendars import to_model_time
+from jaxr0._dynamics.tables import moments
 
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0, "year": 1.0}

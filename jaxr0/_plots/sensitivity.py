@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.names import require_known
-from .._explore.elasticities import elements
-from .._explore.indices import DerivativeIndices, SobolIndices
+from jaxr0._core.names import require_known
+from jaxr0._explore.sensitivity.elasticities import elements
+from jaxr0._explore.sensitivity.indices import DerivativeIndices, SobolIndices
+
 from .style import BLUE, INK, SKY, VERMILION, axes
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import jaxr0
+from jaxr0._core.display import by_group
 
-from .._core.display import by_group
 from .seasons import is_annual, month_edges, period_of
 from .style import BLUE, INK, VERMILION, axes, legend, line_style, plain
 

@@ -5,16 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.display import by_group
-from .._core.names import require_known
-from .._dynamics.tables import moments
-from .._model.layout import as_names
+from jaxr0._core.display import by_group
+from jaxr0._core.names import require_known
+from jaxr0._dynamics.tables import moments
+from jaxr0._model.layout import as_names
+
 from .style import axes, legend, line_style, percent, plain, time_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .._dynamics.simulate import Trajectory
+    from jaxr0._dynamics.ode.simulate import Trajectory
 
 _MOST_GROUPS = 7
 

@@ -9,19 +9,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.checks import Check, Status, Verdict, any_failed
-from .._core.compiling import compiled
-from .._core.runtime import as_float, attainable, smallest
-from .._dynamics.integrate import Field, Problem, Solver, integrate, longest_step
-from .._model.kinks import without_second_order
-from .._model.linear_system import LinearSystem
-from .._model.marching import Window
-from .._model.matrix_model import MatrixModel
-from .._model.model import Model
+from jaxr0._core.checks import Check, Status, Verdict, any_failed
+from jaxr0._core.compilation.compiling import compiled
+from jaxr0._core.runtime import as_float, attainable, smallest
+from jaxr0._dynamics.ode.integrate import Field, Problem, Solver, integrate, longest_step
+from jaxr0._model.linear_system import LinearSystem
+from jaxr0._model.matrix_model import MatrixModel
+from jaxr0._model.model import Model
+from jaxr0._model.timing.kinks import without_second_order
+from jaxr0._model.timing.marching import Window
+from jaxr0._threshold.linearisation.linearised import Linearised
+from jaxr0._threshold.linearisation.preparation import Prepared, prepare, require_linearisable
+from jaxr0._threshold.linearisation.rate_survey import survey
+
 from .discrete import discrete_monodromy
-from .linearised import Linearised
-from .preparation import Prepared, prepare, require_linearisable
-from .survey import survey
 
 _RTOL = 1e-9
 

@@ -10,17 +10,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.autodiff import chosen, inner_product, varied, with_chosen, zero_tangent
-from .._core.checks import Check, Status, Verdict, any_failed
-from .._core.compiling import compiled, runs_at_once, traced_once
-from .._core.names import require_known
-from .._core.runtime import as_float, attainable
-from .._model.linear_system import LinearSystem
-from .._model.model import Model
-from .._model.parameters import Domain, parameters, with_values
-from .._model.renewal import Renewal
+from jaxr0._core.autodiff import chosen, inner_product, varied, with_chosen, zero_tangent
+from jaxr0._core.checks import Check, Status, Verdict, any_failed
+from jaxr0._core.compilation.compiling import compiled, runs_at_once, traced_once
+from jaxr0._core.names import require_known
+from jaxr0._core.runtime import as_float, attainable
+from jaxr0._model.linear_system import LinearSystem
+from jaxr0._model.model import Model
+from jaxr0._model.parameters import Domain, parameters, with_values
+from jaxr0._model.renewal import Renewal
+from jaxr0._threshold.floquet.solver import Floquet
+
 from .crossing import Crossing, advance, begin
-from .floquet import Floquet
 from .method import R0Method
 from .reproduction import DEFAULT_RTOL, require_threshold, solve_threshold
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.runtime import as_float, epsilon
+from jaxr0._core.runtime import as_float, epsilon
 
 # The share of the way to a finite end that is left, and multiples of the start towards an infinite one.
 _REMAINING = np.array([*np.arange(11, 0, -1) / 12, 1e-2, 1e-4, 1e-8, 0])

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.checks import Check, Status
-from .._core.runtime import as_float, epsilon, smallest
-from .._model.matrix_model import MatrixModel, seasonal_matrices
-from .._model.parameters import parameter_checks
+from jaxr0._core.checks import Check, Status
+from jaxr0._core.runtime import as_float, epsilon, smallest
+from jaxr0._model.matrix_model import MatrixModel, seasonal_matrices
+from jaxr0._model.parameters import parameter_checks
+
 from .method import Estimate
 from .perron import dominant, log_matmul, perron
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import equinox as eqx
 from jax import Array
 
-from .._core.checks import Check
-from .._core.runtime import as_float
-from .linearised import Linearised
+from jaxr0._core.checks import Check
+from jaxr0._core.runtime import as_float
+from jaxr0._threshold.linearisation.linearised import Linearised
 
 
 class Request(NamedTuple):

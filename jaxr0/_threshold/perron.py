@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.autodiff import by_rule_only
-from .._core.compiling import is_traced
-from .._core.runtime import as_float, epsilon
+from jaxr0._core.autodiff import by_rule_only
+from jaxr0._core.compilation.compiling import is_traced
+from jaxr0._core.runtime import as_float, epsilon
 
 _SQUARINGS = 52
 _LARGEST_IN_LOGS = 32

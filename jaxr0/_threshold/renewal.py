@@ -6,18 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.checks import Check, Status, any_failed
-from .._core.roots import falling_root
-from .._core.runtime import as_float, epsilon
-from .._core.sequential import row_by_row
-from .._model.mistakes import explained
-from .._model.parameters import parameter_checks
-from .._model.periodicity import check_time_dependence
-from .._model.renewal import Renewal
-from .._model.schedule import Schedule, as_vector, schedule_of
-from .approximations import Fourier, TimeAveraged
-from .floquet import Floquet
-from .galerkin import basis, over_period, quadrature
+from jaxr0._core.checks import Check, Status, any_failed
+from jaxr0._core.roots import falling_root
+from jaxr0._core.runtime import as_float, epsilon
+from jaxr0._core.sequential import row_by_row
+from jaxr0._model.mistakes import explained
+from jaxr0._model.parameters import parameter_checks
+from jaxr0._model.renewal import Renewal
+from jaxr0._model.schedule import Schedule, as_vector, schedule_of
+from jaxr0._model.timing.periodicity import check_time_dependence
+from jaxr0._threshold.approximations.galerkin import basis, over_period, quadrature
+from jaxr0._threshold.approximations.methods import Fourier, TimeAveraged
+from jaxr0._threshold.floquet.solver import Floquet
+
 from .method import Estimate, R0Method, Request
 from .perron import any_eigenpair, any_radius
 

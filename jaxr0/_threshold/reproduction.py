@@ -8,28 +8,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.checks import Check, Status, Verdict, any_failed
-from .._core.compiling import compiled, runs_at_once
-from .._core.display import Shown
-from .._core.names import ByName
-from .._core.runtime import attainable
-from .._model.layout import layout_of
-from .._model.linear_system import LinearSystem
-from .._model.matrix_model import MatrixModel
-from .._model.model import Model
-from .._model.renewal import Renewal
-from .._model.schedule import repeats_of, schedule_of
-from .across_kinks import across_kinks
-from .approximations import VALUE_ONLY
-from .dates import for_r0
-from .delayed import DETAILS, compared, transforms_first
+from jaxr0._core.checks import Check, Status, Verdict, any_failed
+from jaxr0._core.compilation.compiling import compiled, runs_at_once
+from jaxr0._core.display import Shown
+from jaxr0._core.names import ByName
+from jaxr0._core.runtime import attainable
+from jaxr0._model.layout import layout_of
+from jaxr0._model.linear_system import LinearSystem
+from jaxr0._model.matrix_model import MatrixModel
+from jaxr0._model.model import Model
+from jaxr0._model.renewal import Renewal
+from jaxr0._model.schedule import repeats_of, schedule_of
+from jaxr0._threshold.approximations.methods import VALUE_ONLY
+from jaxr0._threshold.delays.delayed import DETAILS, compared, transforms_first
+from jaxr0._threshold.floquet.across_kinks import across_kinks
+from jaxr0._threshold.floquet.solver import Floquet
+from jaxr0._threshold.linearisation.dates import for_r0
+from jaxr0._threshold.linearisation.linearised import FromFlows
+from jaxr0._threshold.linearisation.preparation import prepare, require_linearisable
+from jaxr0._threshold.linearisation.rate_survey import survey
+
 from .discrete import discrete_threshold
-from .floquet import Floquet
-from .linearised import FromFlows
 from .method import Demand, Estimate, R0Method, Request
-from .preparation import prepare, require_linearisable
 from .renewal import renewal_threshold
-from .survey import survey
 from .tables import solution_shown, solution_table
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._core.checks import Status
-from .._dynamics.tables import holds_numbers
+from jaxr0._core.checks import Status
+from jaxr0._dynamics.tables import holds_numbers
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxr0
 from jaxr0._core.autodiff import in_both_modes
-from jaxr0._core.closure import Closed
+from jaxr0._core.tracing.closure import Closed
 from jaxr0._inference.estimation.calibration import Settings, calibration_of
 from jaxr0._inference.saving.code_samples import differences, readings
 from jaxr0._inference.saving.encoding import decode, encode

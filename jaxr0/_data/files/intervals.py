@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..calendars import is_dated
+from jaxr0._data.calendars import is_dated
+
 from .cells import says
 from .request import Request, counted
 

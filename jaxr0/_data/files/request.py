@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from ..calendars import as_moments
+from jaxr0._data.calendars import as_moments
 
 MAX_BYTES = 200_000_000
 MAX_ROWS = 5_000_000

@@ -4,8 +4,9 @@ import re
 
 import numpy as np
 
-from ..calendars import is_dated
-from ..cases import Cases
+from jaxr0._data.calendars import is_dated
+from jaxr0._data.cases import Cases
+
 from .cells import folded, matches, says
 from .columns import choose_count, choose_time, keep_wanted_rows, time_name
 from .cumulative import new_cases

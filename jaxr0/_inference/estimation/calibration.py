@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxr0._core.runtime import attainable
-from jaxr0._dynamics.integrate import Solver
+from jaxr0._dynamics.ode.integrate import Solver
 from jaxr0._inference.observation.expected import Sizes, observation_of, unpadded
 from jaxr0._inference.observation.likelihoods import Likelihood
 from jaxr0._inference.observation.series import Series, model_times, origin_for, series_of

@@ -18,8 +18,8 @@ import optax
 from jax import Array
 
 from jaxr0._core.batching import select
-from jaxr0._core.compiling import compiled
-from jaxr0._core.identity import unknown
+from jaxr0._core.compilation.compiling import compiled
+from jaxr0._core.compilation.identity import unknown
 from jaxr0._core.runtime import as_float, epsilon, smallest
 
 from .objective import Accuracy, Local, Objective

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxr0._core.checks import Verdict, any_failed
-from jaxr0._core.compiling import compiled
-from jaxr0._core.identity import unknown
+from jaxr0._core.compilation.compiling import compiled
+from jaxr0._core.compilation.identity import unknown
 from jaxr0._core.runtime import epsilon, smallest
-from jaxr0._dynamics.integrate import Solver
+from jaxr0._dynamics.ode.integrate import Solver
 from jaxr0._inference.observation.expected import Observation
 from jaxr0._inference.observation.likelihoods import Likelihood, least_mean
 from jaxr0._model.layout import pack, unpack

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxr0._core.checks import Status
-from jaxr0._core.compiling import traced_once
+from jaxr0._core.compilation.compiling import traced_once
 from jaxr0._inference.observation.likelihoods import LeastAbsolute, LeastSquares, Likelihood, Normal
 
 from .calibration import Calibration

@@ -10,7 +10,7 @@ import jax.scipy.stats
 import numpy as np
 from jax import Array
 
-from jaxr0._core.compiling import StaticFunction
+from jaxr0._core.compilation.compiling import StaticFunction
 from jaxr0._core.runtime import as_float
 
 FAMILIES = ("beta", "cauchy", "expon", "gamma", "halfnorm", "laplace", "lognorm", "norm", "t", "truncnorm", "uniform")

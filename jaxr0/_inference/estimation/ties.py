@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxr0._core.compiling import StaticFunction
+from jaxr0._core.compilation.compiling import StaticFunction
 from jaxr0._core.names import require_known
 from jaxr0._model.model import Model
 from jaxr0._model.parameters import members, with_values

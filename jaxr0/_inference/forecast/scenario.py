@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxr0._core.checks import Verdict
-from jaxr0._core.compiling import compiled, running_users
+from jaxr0._core.compilation.compiling import compiled, running_users
 from jaxr0._core.runtime import smallest
-from jaxr0._dynamics.integrate import Solver
-from jaxr0._dynamics.simulate import Resumed, solve
+from jaxr0._dynamics.ode.integrate import Solver
+from jaxr0._dynamics.ode.simulate import Resumed, solve
 from jaxr0._inference.estimation.multistart import Searcher
 from jaxr0._inference.estimation.objective import Objective
 from jaxr0._inference.estimation.optimum import Optimum
 from jaxr0._inference.estimation.ties import tie, value_of
 from jaxr0._inference.observation.series import model_times
-from jaxr0._model.delays import stays_of
+from jaxr0._model.delays.hidden import stays_of
 from jaxr0._model.layout import layout_of
 from jaxr0._model.model import Model
 

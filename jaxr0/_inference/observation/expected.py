@@ -16,8 +16,8 @@ from jax.typing import ArrayLike
 
 from jaxr0._core.checks import Check
 from jaxr0._core.runtime import as_float, smallest
-from jaxr0._dynamics.integrate import Solver
-from jaxr0._dynamics.simulate import solve
+from jaxr0._dynamics.ode.integrate import Solver
+from jaxr0._dynamics.ode.simulate import solve
 from jaxr0._model.equations import State
 from jaxr0._model.layout import Shape, as_names, pack
 from jaxr0._model.model import Model

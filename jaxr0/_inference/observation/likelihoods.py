@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from jaxr0._core.identity import unknown
+from jaxr0._core.compilation.identity import unknown
 from jaxr0._core.runtime import as_float, smallest
 from jaxr0._model.parameters import Parameterised, parameter
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxr0._core.compiling import traced_once
+from jaxr0._core.compilation.compiling import traced_once
 from jaxr0._data.calendars import to_dates
 from jaxr0._inference.estimation.calibration import slopes
 from jaxr0._inference.estimation.coordinates import labels_of

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxr0._core.compiling import compiled
+from jaxr0._core.compilation.compiling import compiled
 from jaxr0._core.runtime import as_float
 from jaxr0._model.layout import layout_of, pack, read_flows, read_state
 from jaxr0._model.model import Model

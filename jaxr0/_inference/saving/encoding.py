@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxr0._core.compiling import StaticFunction
+from jaxr0._core.compilation.compiling import StaticFunction
 from jaxr0._core.runtime import as_float
 from jaxr0._model.derived import Derivation, derivations, record
 from jaxr0._model.parameters import as_leaves, is_key

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxr0._core.compiling import running_users, traced_once
+from jaxr0._core.compilation.compiling import running_users, traced_once
 from jaxr0._core.names import name_of, require_known
 from jaxr0._inference.estimation.calibration import Calibration, slopes
 from jaxr0._inference.estimation.ties import value_of

@@ -1,0 +1,141 @@
+"""The backward equation of a branching process with births A(t), and transfers and deaths B(t).
+
+The chance Y that one individual has descendants obeys -Y' = (1 - Y) AᵀY - BᵀY. Its size is
+carried as a logarithm, since a season without transmission can take it below any float.
+"""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxr0._core.checks import Check, Status
+from jaxr0._core.linalg import invert_m_matrix
+from jaxr0._core.runtime import as_float, epsilon, smallest
+from jaxr0._dynamics.ode.integrate import Field, Problem, Solver, integrate
+from jaxr0._threshold.linearisation.linearised import Linearised
+
+from .fixed_point import Chances, Recurrence
+
+
+class _Backward(Field):
+    """On a clock that runs backwards. The state is the shape, the log scale and the doom."""
+
+    system: Linearised
+    trickle: Array  # keeps a type that falls out of range from vanishing unseen
+
+    def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
+        system, (shape, log_scale, doom) = self.system, _split(y)
+        by_births, by_rest = (jax.vjp(lambda x, k=k: system.apply_flat(-t, x)[k], shape)[1] for k in (0, 1))
+        births = by_births(shape)[0][system.owners] if system.signed else by_births(shape)[0]
+        spared = Chances.certain(system.owners).shape - shape * jnp.exp(log_scale)
+        change = births * spared - by_rest(shape)[0] + self.trickle
+        norm = jnp.sum(shape**2)
+        growth = jnp.sum(shape * change) / jnp.where(norm > 0, norm, 1)
+        dooming = 0 * doom if system.signed else by_rest(1 - doom)[0] - doom * births * jnp.exp(log_scale)
+        return jnp.concatenate([change - growth * shape, growth[None], dooming]), jnp.zeros(0)
+
+
+def _split(y: Array) -> Chances:
+    size = y.shape[-1] // 2
+    return Chances(y[..., :size], y[..., size], y[..., size + 1 :])
+
+
+class _Watched(_Backward):
+    """Stops when a type climbs back from the end of the range of floats by its own growth."""
+
+    fastest: Array
+
+    def must_stop(self, t: Array, y: Array) -> Array:
+        shape, low = _split(y).shape, smallest() / epsilon() ** 0.8
+        in_band = (shape > low) & (shape < low / epsilon() ** 0.8) & (self.trickle > 0)
+
+        def climbs() -> Array:
+            change = _split(self(t, y)[0]).shape
+            return jnp.any(in_band & (change > 0) & (change < self.fastest * shape))
+
+        return jax.lax.cond(jnp.any(in_band), climbs, lambda: jnp.asarray(False))
+
+
+class Lineages(eqx.Module):
+    """What it takes to follow the chances back in time."""
+
+    system: Linearised
+    fastest: Array  # of the rates
+    longest_step: Array
+    skip: Array
+    method: Any = eqx.field(static=True)
+
+    def back(self, later: Chances, ts: Array, tolerance: Array, forward_only: bool = False) -> tuple[Chances, list]:
+        """From `later` at `ts[0]`, the chances at the earlier times `ts[1:]`."""
+        system, schedule = self.system, self.system.schedule
+        ones, delayed = jnp.ones(system.size), np.bincount(system.owners)[system.owners] > 1
+        trickle = jax.lax.stop_gradient((later.shape != 0) * ~delayed * self.fastest * smallest() * 1e-6)
+        step = self.longest_step
+        if not isinstance(self.method, diffrax.AbstractImplicitSolver):
+            # The error control does not see derivatives, so steps at the edge of stability would ruin them.
+            step = jnp.minimum(step, 3 / self.fastest)
+        problem = Problem(
+            _Backward(system, trickle) if system.signed else _Watched(system, trickle, self.fastest),
+            jnp.hstack(later),
+            -ts,
+            schedule.backwards(),
+            jnp.hstack([tolerance * ones, 4 * epsilon(), 10 * tolerance * ones]),
+            jnp.hstack([jnp.where(delayed, tolerance / 10, smallest()), tolerance, 8 * epsilon() * ones]),
+            step,
+            self.skip,
+        )
+        path = integrate(problem, Solver(self.method, adjoint=diffrax.ForwardMode() if forward_only else None))
+        finite, when = jnp.all(jnp.isfinite(path.last_state)), -path.last_time
+        invalid = f"The rates of {system.owner} are not finite at t = $0. Look for a division by zero."
+        apart = (
+            f"At t = $0 the risks in parts of {system.owner} differ by more decades than floating point holds. "
+            "Treat strains or patches that do not mix as separate models."
+        )
+        remedy = "Pass solver=diffrax.Kvaerno5(), or an earlier `until`."
+        checks = [
+            Check(path.stopped & ~finite, Status.NOT_FINITE, invalid, when),
+            Check(path.stopped, Status.NOT_CONVERGED, apart, when),
+            path._replace(last_time=when).exhaustion(system.owner, remedy),
+        ]
+        return _split(path.states), checks
+
+
+class Period(Recurrence):
+    """Back through the period that ends at `end`."""
+
+    lineages: Lineages
+    end: Array
+
+    @property
+    def owners(self) -> np.ndarray:
+        return self.lineages.system.owners
+
+    def __call__(self, later: Chances, tolerance: Array, forward_only: bool) -> tuple[Chances, list[Check]]:
+        ts = jnp.stack([self.end, self.end - as_float(self.lineages.system.schedule.period)])
+        earlier, checks = self.lineages.back(later, ts, tolerance, forward_only)
+        return jax.tree.map(lambda times: times[0], earlier), checks
+
+
+class Generation(Recurrence):
+    """With constant rates: a case has descendants if it infects someone who does before it leaves."""
+
+    births: Array
+    rest: Array
+    kin: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def owners(self) -> np.ndarray:
+        return np.array(self.kin)
+
+    def __call__(self, later: Chances, tolerance: Array, forward_only: bool) -> tuple[Chances, list[Check]]:
+        counted, successes = Chances.certain(self.owners).shape, (later.shape @ self.births)[self.owners]
+        leaving = self.rest + jnp.diag(successes * jnp.exp(later.log_scale))
+        invert = jnp.linalg.inv if self.owners.max() + 1 < self.owners.size else invert_m_matrix
+        stays = invert(leaving)
+        shape, doom = (counted * successes) @ stays, counted @ self.rest @ stays
+        return Chances(shape, later.log_scale, doom), []

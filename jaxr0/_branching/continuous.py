@@ -1,0 +1,139 @@
+"""The branching process that a model's flows imply, in continuous time."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxr0._core.checks import Check, Status, any_failed, first_where
+from jaxr0._core.linalg import irregular, rough_radius
+from jaxr0._core.runtime import as_float, epsilon
+from jaxr0._core.tracing.closure import computed
+from jaxr0._dynamics.ode.integrate import longest_step
+from jaxr0._model.layout import layout_of
+from jaxr0._model.linear_system import LinearSystem
+from jaxr0._model.model import Model
+from jaxr0._model.timing.kinks import ends_of_roots, without_second_order
+from jaxr0._model.timing.marching import Window
+from jaxr0._threshold.linearisation.averaged import never_clears, persistence
+from jaxr0._threshold.linearisation.dates import followed_through
+from jaxr0._threshold.linearisation.linearised import FromFlows, Linearised
+from jaxr0._threshold.linearisation.preparation import counted_flows, prepare
+from jaxr0._threshold.linearisation.rate_survey import survey
+from jaxr0._threshold.linearisation.switches import settled_from, switch_checks, times_across, times_from
+
+from .backward import Generation, Lineages, Period
+from .fixed_point import Chances, lasting_chances
+
+
+class _Rates(NamedTuple):
+    fastest: Array
+    ceiling: Array  # for each state, a chance that is likely above the true one
+    checks: list[Check]
+
+
+def _look_at_rates(system: Linearised) -> _Rates:
+    system = computed(jax.lax.stop_gradient(system))
+
+    def look(t: Array) -> tuple[Array, Array, Array, Array]:
+        births, rest = system.matrices(t)
+        leaving = rough_radius(lambda x: rest @ x, irregular(system.size))
+        births, rest = system.with_exponential_stays(births), system.with_exponential_stays(rest)
+        return births, jnp.diag(rest), jnp.sum(rest, axis=0), leaving
+
+    births, exits, deaths, leaving = jax.lax.map(look, times_across(system.schedule))
+    # To have descendants, one must give birth or move on before dying. Where that is rare, as for a
+    # host among few vectors, the equations are far less stiff than they are at a chance of 1.
+    escapes = jnp.nan_to_num((jnp.sum(births, axis=1) + exits - deaths) / exits, nan=1)
+    ceiling = jnp.clip(2 * jnp.max(escapes, axis=0), 1e-4, 1)
+    fastest = jnp.max(1.5 * leaving + jnp.max(ceiling @ births, axis=1))
+    deaths += epsilon() ** 0.6 * jnp.abs(exits)
+    message = (
+        "Column $0 of V sums to $1, so V creates individuals. For the risk of an outbreak, F must hold every "
+        "birth, counted by R0 or not, and V only moves and deaths."
+    )
+    column = jnp.argmax(jnp.any(deaths < 0, axis=0))
+    creates = Check(deaths < 0, Status.NEGATIVE_RATE, message, column, first_where(deaths < 0, deaths))
+    ceiling = jnp.pad(ceiling, (0, system.size - system.physical))
+    return _Rates(fastest, ceiling, [] if isinstance(system, FromFlows) else [creates])
+
+
+def _standstill_checks(system: Linearised, lasting: Chances, failed: Array) -> list[Check]:
+    """A case that neither leaves nor infects looks critical, and yet it lasts."""
+    system, lasting = computed(jax.lax.stop_gradient((system, lasting)))
+    times = times_from(system.schedule, settled_from(system.schedule))
+    rest = jnp.mean(jax.lax.map(lambda t: system.with_exponential_stays(system.matrices(t)[1]), times), axis=0)
+    stands = never_clears(persistence(rest)) & (failed | ~(lasting.survival @ system.entry > 0.5))
+    advice = "never leave, so no outbreak ever ends. Give them a recovery or a death, or take them out of `infected`."
+    return [
+        Check(flags, Status.INFECTED_NEVER_LEAVE, f"In {system.owner}, the infected in {name!r} {advice}")
+        for name, flags in system.physical_parts(stands).items()
+    ]
+
+
+def _at_times(lineages: Lineages, later: Chances, end: Array, ts: Array, tolerance: Array) -> tuple[Chances, list]:
+    order = jnp.argsort(-ts)
+    chances, checks = lineages.back(later, jnp.hstack([end, ts[order]]), tolerance)
+    return jax.tree.map(lambda values: values[jnp.argsort(order)], chances), checks
+
+
+def _for_ever(lineages: Lineages, ceiling: Array, ts: Array, rtol: Array) -> tuple[Chances, list[Check]]:
+    system, schedule = lineages.system, lineages.system.schedule
+    # A delay's moments cancel one another, at the cost of some digits.
+    rounding, start = as_float(epsilon() * (1e3 if system.signed else 4)), settled_from(schedule)
+    if schedule.period is None:
+        end, ts = start, jnp.minimum(ts, start)
+        recurrence = Generation(rounding, as_float(0), *system.matrices(start), tuple(system.owners.tolist()))
+        lasting, _, checks = lasting_chances(recurrence, as_float(epsilon() ** 0.65), lineages.skip, system.owner)
+        tolerance = jnp.maximum(1e-4 * rtol, 10 * rounding)
+    else:
+        end = start + schedule.period
+        cycles = jnp.ceil(jax.lax.stop_gradient((ts - end) / schedule.period))
+        ts = ts - schedule.period * (jnp.maximum(cycles, 0) if schedule.switches.size else cycles)
+        turnover = jax.lax.stop_gradient(lineages.fastest * schedule.period)
+        recurrence = Period(rounding * (4 + turnover), 10 * rounding, lineages, end)
+        lasting, tolerance, checks = lasting_chances(recurrence, rtol, lineages.skip, system.owner, ceiling)
+    checks = _standstill_checks(system, lasting, any_failed(checks) & (schedule.period is None)) + checks
+    if schedule.period is None and not schedule.switches.size:
+        return jax.vmap(lambda _: lasting)(ts), checks
+    skipping = Lineages(system, lineages.fastest, lineages.longest_step, any_failed(checks), lineages.method)
+    chances, on_the_way = _at_times(skipping, lasting, end, ts, jnp.minimum(tolerance, rtol / 50))
+    return chances, checks + on_the_way
+
+
+def continuous_chances(
+    model: Model | LinearSystem, ts: Array, until: Array | None, skip: Array, rtol: Array, method: Any, detail: Array
+) -> tuple[Array, Array, list[Check]]:
+    """The chances of survival and of extinction, as times × types, for one who has just entered a compartment."""
+    births = None if isinstance(model, LinearSystem) else counted_flows(layout_of(model), None)
+    # Near the threshold an error in the disease-free state is much amplified.
+    prepared = prepare(model, births, jnp.maximum(rtol / 100, epsilon() ** 0.65), detail)
+    system, schedule = prepared.system, prepared.system.schedule
+    fastest, ceiling, checks = _look_at_rates(system)
+    checks = prepared.checks + survey(prepared)[0] + checks
+    checks += switch_checks(system, until, skip | any_failed(checks))
+    system, later = followed_through(prepared, ts, until, skip | any_failed(checks))
+    checks += later
+    span = jnp.abs((settled_from(schedule) if until is None else until) - jnp.min(ts))
+    span, skip = jnp.where(span > 0, span, 1), skip | any_failed(checks)
+    # The time that the backward equation is solved over.
+    settled = settled_from(schedule)
+    first = jnp.min(ts) if until is not None else jnp.min(ts, initial=settled) if schedule.switches.size else settled
+    last = settled + (0 if schedule.period is None else schedule.period) if until is None else until
+    window = Window(system.schedule, first, last)
+    ends = ends_of_roots(prepared.rates, window, ts, system.owner, skip)
+    system = dataclasses.replace(system, schedule=ends.schedule)
+    lineages = Lineages(system, fastest, longest_step(schedule, span, prepared.sharp), skip, method)
+    if until is None:
+        chances, found = _for_ever(lineages, ceiling, ts, rtol)
+    else:
+        tolerance = jnp.maximum(1e-4 * rtol, 40 * epsilon())
+        chances, found = _at_times(lineages, Chances.certain(system.owners), until, ts, tolerance)
+    chances, at_ends = ends.mark(chances)
+    chances, warnings = without_second_order(chances, prepared.rates, window, system.owner, skip)
+    checks += found + at_ends + warnings
+    if system.signed:
+        return chances.survival @ system.entry, 1 - chances.survival @ system.entry, checks
+    return chances.survival, chances.extinction, checks

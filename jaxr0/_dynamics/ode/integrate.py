@@ -1,0 +1,279 @@
+"""The one place that calls Diffrax.
+
+Time is cut at every output and every jump, and each piece is solved on its own clock from 0
+to 1. The ends of a piece thus enter the vector field, which makes derivatives with respect
+to them exact. Tallies restart at each output, so a small count never comes from subtracting
+large ones.
+"""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxr0._core.autodiff import in_both_modes
+from jaxr0._core.batching import batch_any
+from jaxr0._core.checks import Check, Status
+from jaxr0._core.runtime import as_float, smallest
+from jaxr0._core.tracing.closure import computed
+from jaxr0._model.schedule import Schedule, inside, nudge
+
+from .thresholds import choices_at, has_crossed, saltation
+
+
+class Field(eqx.Module):
+    """An ODE for a flat state, with tallies that accumulate beside it."""
+
+    @abc.abstractmethod
+    def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
+        """The rates of change of the state and of the tallies."""
+
+    def tally_noise(self, y: Array) -> Array:
+        """For each tally, the absolute error that rounding in the state causes anyway."""
+        return jnp.zeros(0)
+
+    def state_noise(self, y: Array) -> Array | None:
+        """The same for the state and the tallies together, if it must be judged at every step."""
+        return None
+
+    def must_stop(self, t: Array, y: Array) -> Array:
+        return jnp.asarray(False)
+
+    @property
+    def has_thresholds(self) -> bool:
+        """Whether to watch for the state crossing a threshold at which the rates change formula."""
+        return False
+
+    def tick_lengths(self) -> list[Array]:
+        """For each clock that makes the state jump, the time between its ticks."""
+        return []
+
+    def tick(self, which: Array, y: Array, tallies: Array) -> tuple[Array, Array]:
+        return y, tallies
+
+
+class Problem(eqx.Module):
+    field: Field
+    y0: Array
+    ts: Array  # starts at the time of `y0`
+    schedule: Schedule
+    rtol: Array
+    atol: Array
+    longest_step: Array
+    skip: Array  # the input is already known to be bad
+    ticks_from: Array | None = None  # when the field's clocks started, if that was before `ts[0]`
+
+
+class Solver(NamedTuple):
+    method: Any = diffrax.Tsit5()
+    max_steps: int = 1_000_000
+    adjoint: Any = None
+
+
+class Path(NamedTuple):
+    states: Array  # at `ts[1:]`
+    tallies: Array  # over each interval
+    last_time: Array  # where it ended, early or not
+    last_state: Array
+    stopped: Array  # by the field, or because the state is not finite
+    exhausted: Array  # out of steps
+    crossed: Array  # a threshold of the state
+
+    @property
+    def failed(self) -> Array:
+        return self.stopped | self.exhausted
+
+    def exhaustion(self, what: str, remedy: str) -> Check:
+        message = f"The solver ran out of steps for {what} at t = $0: the equations look stiff. {remedy}"
+        return Check(self.exhausted, Status.TOO_STIFF, message, self.last_time)
+
+
+def longest_step(schedule: Schedule, span: Array, sharp: bool) -> Array:
+    """Keeps a solver from striding over a season while little is happening. `Schedule.detail` covers narrow peaks."""
+    scale = span if schedule.period is None else schedule.period
+    return jax.lax.stop_gradient(scale / (512 if sharp else 32))
+
+
+class _Controller(diffrax.PIDController):
+    """Starts from a given step, and remembers the step that it would take next."""
+
+    first: Any = None
+    noise: Any = None
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:  # pyright: ignore
+        # Passed as `dt0` to diffeqsolve, the step would bring a host callback with it.
+        t1, state = super().init(terms, t0, t1, y0, self.first, *rest)
+        return t1, (state, self.first)
+
+    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:  # pyright: ignore
+        y0, y1, args, error, order, (state, wanted) = rest
+        noise = self.noise(jax.lax.stop_gradient(jnp.maximum(jnp.abs(y0), jnp.abs(jnp.nan_to_num(y1)))))
+        judge = self if noise is None else dataclasses.replace(self, atol=self.atol + noise)
+        keep, start, end, jumped, state, result = diffrax.PIDController.adapt_step_size(
+            judge, t0, t1, y0, y1, args, error, order, state
+        )
+        cut_short = keep & (t1 >= 1)
+        wanted = jnp.maximum(jnp.where(cut_short, wanted, 0), jax.lax.stop_gradient(end - start))
+        return keep, start, end, jumped, (state, wanted), result
+
+
+class _Progress(NamedTuple):
+    t: Array
+    y: Array  # the state, then the tallies
+    step: Array
+    steps: Array
+    stopped: Array
+    exhausted: Array
+    crossed: Array
+
+
+def _with_attainable_stages(method: Any) -> Any:
+    """An implicit stage solves for a slope, which has no relative accuracy where it passes zero."""
+    finder = getattr(method, "root_finder", None)
+    if finder is None or isinstance(finder.rtol, float | Array):
+        return method
+    return eqx.tree_at(lambda method: method.root_finder.rtol, method, 1e-4)
+
+
+def _solve_piece(problem: Problem, solver: Solver, now: _Progress, end: Array) -> tuple[_Progress, Array]:
+    """Go on to `end`, or to just past a threshold of the state. The flag says that it was a threshold."""
+    size, length, given_up = problem.y0.size, end - now.t, now.stopped | now.exhausted
+    margin = _margin(problem)
+
+    def clock(share: Any) -> Array:
+        return inside(now.t + share * length, now.t, end, margin)
+
+    change = lambda t, y: jnp.concatenate(problem.field(t, y))
+    choices = choices_at(change, clock(0.0), now.y[:size]) if problem.field.has_thresholds else []
+
+    def derivative(share: Any, y: Any, _: Any) -> Array:
+        return length * change(clock(share), y[:size])
+
+    def fails(share: Any, y: Array) -> Array:
+        return given_up | problem.field.must_stop(clock(share), y[:size]) | ~jnp.all(jnp.isfinite(y))
+
+    def must_stop(t: Any, y: Any, args: Any, **_: Any) -> Array:
+        return fails(t, y) | has_crossed(choices, choices_at(change, clock(t), y[:size])) if choices else fails(t, y)
+
+    unit = jax.lax.stop_gradient(jnp.maximum(length, margin) + smallest())
+    longest = problem.longest_step
+    if problem.schedule.detail is not None:
+        longest = jnp.minimum(longest, unit / problem.schedule.steps_across(unit))
+    noise = jax.lax.stop_gradient(problem.field.tally_noise(now.y[:size]))
+    controller = _Controller(
+        rtol=problem.rtol,
+        atol=problem.atol + jnp.concatenate([jnp.zeros(size), noise]),
+        norm=lambda error: jnp.max(jnp.abs(jax.lax.stop_gradient(error))),
+        # A compartment that starts from exactly zero has no relative accuracy for an instant.
+        dtmin=jnp.maximum(margin / unit, nudge(as_float(1e-2))),
+        dtmax=jnp.maximum(longest, margin) / unit + nudge(as_float(1)),
+        first=now.step / unit,
+        noise=lambda y: problem.field.state_noise(y[:size]),
+    )
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(derivative),
+        _with_attainable_stages(solver.method),
+        t0=0.0,
+        t1=1.0,
+        dt0=None,
+        y0=now.y,
+        saveat=diffrax.SaveAt(t1=True, controller_state=True),
+        stepsize_controller=controller,
+        event=diffrax.Event(must_stop),
+        adjoint=solver.adjoint,
+        max_steps=solver.max_steps,
+        throw=False,
+    )
+    assert solution.ts is not None and solution.ys is not None and solution.controller_state is not None
+    steps = now.steps + solution.stats["num_steps"].astype(now.steps.dtype)
+    event, share, y = solution.result == diffrax.RESULTS.event_occurred, solution.ts[0], solution.ys[0]
+    stopped = event & fails(share, y) if choices else event
+    crossing, finished = event & ~stopped, event | (solution.result == diffrax.RESULTS.successful)
+    exhausted = ~stopped & (~finished | (steps > solver.max_steps))
+    if any(choice.outcome is not None for choice in choices):
+        gain = lambda: jnp.where(crossing, saltation(change, choices, clock(share), y[:size]), 0)
+        y += jax.lax.cond(batch_any(crossing), gain, lambda: jnp.zeros_like(y))
+    return _Progress(
+        jnp.where(given_up, now.t, jnp.where((stopped | exhausted) | (crossing & (share < 1)), clock(share), end)),
+        jnp.where(given_up, now.y, y),
+        jnp.where(length > margin, jax.lax.stop_gradient(solution.controller_state[1] * unit), now.step),
+        steps,
+        jnp.where(given_up, now.stopped, stopped),
+        jnp.where(given_up, now.exhausted, exhausted),
+        now.crossed | crossing,
+    ), crossing & (share < 1)
+
+
+def _margin(problem: Problem) -> Array:
+    period = 0 if problem.schedule.period is None else problem.schedule.period
+    scale = jnp.maximum(jnp.maximum(jnp.abs(problem.ts[0]), jnp.abs(problem.ts[-1])), period)
+    return nudge(jnp.where(scale > 0, scale, 1))
+
+
+def _solve(problem: Problem, solver: Solver) -> Path:
+    problem = computed(problem)
+    size, schedule, field = problem.y0.size, problem.schedule.with_stops(), problem.field
+    no_tallies, lengths = jnp.zeros_like(field.tally_noise(problem.y0)), as_float(field.tick_lengths())
+    ticks_from = problem.ts[0] if problem.ticks_from is None else problem.ticks_from
+
+    def interval(carry: tuple[_Progress, Array, Array], end: Array) -> tuple:
+        now, upcoming, ticks = carry
+        now = now._replace(y=jnp.concatenate([now.y[:size], no_tallies]))
+
+        def piece(state: tuple) -> tuple:
+            now, upcoming, ticks, _ = state
+            events = jnp.hstack([upcoming, ticks_from + ticks * lengths, jnp.inf])
+            first = jnp.argmin(events)
+            # What happens at an output time belongs to the interval that starts there.
+            happens = events[first] < end - _margin(problem)
+            now, cut_short = _solve_piece(problem, solver, now, jnp.where(happens, events[first], end))
+            happens &= ~cut_short
+            if upcoming.size:
+                upcoming = jnp.where(happens & (first < upcoming.size), schedule.after_next(upcoming), upcoming)
+            if ticks.size:
+                which = jnp.where(happens, first - upcoming.size, -1)
+                now = now._replace(y=jnp.concatenate(field.tick(which, now.y[:size], now.y[size:])))
+                ticks += jnp.arange(ticks.size) == which
+            return now, upcoming, ticks, (happens | cut_short) & ~now.stopped & ~now.exhausted
+
+        if not upcoming.size + ticks.size + field.has_thresholds:
+            now, _ = _solve_piece(problem, solver, now, end)
+        else:
+            loop = {"kind": "lax"}
+            if not isinstance(solver.adjoint, diffrax.ForwardMode):
+                loop = {"kind": "checkpointed", "checkpoints": 4}
+            state = (now, upcoming, ticks, jnp.asarray(True))
+            now, upcoming, ticks, _ = eqxi.while_loop(lambda state: state[3], piece, state, **loop)  # pyright: ignore
+        return (now, upcoming, ticks), now.y
+
+    start = _Progress(
+        problem.ts[0],
+        jnp.concatenate([problem.y0, no_tallies]),
+        jax.lax.stop_gradient(problem.longest_step) / 16,
+        jnp.int32(0),
+        problem.skip,
+        jnp.asarray(False),
+        jnp.asarray(False),
+    )
+    first_ticks = jnp.maximum(jnp.ceil((problem.ts[0] - _margin(problem) - ticks_from) / lengths), 1).astype(jnp.int32)
+    (end, *_), ys = jax.lax.scan(interval, (start, schedule.upcoming(problem.ts[0]), first_ticks), problem.ts[1:])
+    last = jax.lax.stop_gradient((end.t, end.y[:size]))
+    return Path(ys[:, :size], ys[:, size:], *last, end.stopped, end.exhausted, end.crossed)
+
+
+def integrate(problem: Problem, solver: Solver, *, many_inputs_reverse: bool = True) -> Path:
+    """Solve `problem`. Unless the solver names an adjoint, every kind of derivative works."""
+    if solver.adjoint is not None:
+        return _solve(problem, solver)
+    forward = solver._replace(adjoint=diffrax.ForwardMode())
+    reverse = solver._replace(adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=16))
+    return in_both_modes(
+        lambda problem: _solve(problem, forward),
+        (lambda problem: _solve(problem, reverse)) if many_inputs_reverse else None,
+    )(problem)

@@ -1,0 +1,355 @@
+"""The deterministic course of an epidemic."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxr0._core.batching import select
+from jaxr0._core.checks import Check, Status, Verdict, any_failed, first_where
+from jaxr0._core.compilation.compiling import compiled
+from jaxr0._core.display import Shown
+from jaxr0._core.linalg import irregular, rough_radius
+from jaxr0._core.names import ByName
+from jaxr0._core.runtime import as_float, attainable, epsilon, smallest
+from jaxr0._core.tracing.closure import computed
+from jaxr0._core.tracing.structure import facts_in_time, merged
+from jaxr0._core.undefined import undefined_derivative
+from jaxr0._dynamics.tables import trajectory_shown, trajectory_table
+from jaxr0._model.delays import hidden as delays
+from jaxr0._model.equations import Equations, State, equations_of, net_change, require_model
+from jaxr0._model.layout import Link, arrivals, layout_of, pack, unpack
+from jaxr0._model.model import Model
+from jaxr0._model.timing.examination import examine
+from jaxr0._model.timing.kinks import ends_of_roots, without_second_order
+from jaxr0._model.timing.marching import Window
+
+from .integrate import Field, Path, Problem, Solver, integrate, longest_step
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+T = TypeVar("T")
+
+DEFAULT_RTOL = 1e-9
+
+
+class Trajectory(Shown, eqx.Module):
+    """The result of `simulate`.
+
+    Attributes:
+        ts: the times asked for.
+        state: by compartment, its size at each time. Time is the first axis.
+        incidence: by flow, the individuals who took it in each of the `len(ts) - 1` intervals.
+        status: a `Status` code. Only under `jit` or `vmap` can it be other than OK.
+        time_unit: the model's.
+    """
+
+    ts: Array
+    state: ByName
+    incidence: ByName
+    status: Array
+    time_unit: str = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Array:
+        return self.status == Status.OK
+
+    def to_pandas(self, *, origin: Any = None) -> "pd.DataFrame":
+        """A row for each time (and run), and a column for each compartment and flow; groups are named like "I[0]".
+
+        A flow is counted from its row's time to the next, so it is NaN in the last row.
+
+        Args:
+            origin: the date of t = 0, to index by date.
+        """
+        return trajectory_table(self, origin)
+
+    def _shown(self) -> "tuple[str, pd.DataFrame] | None":
+        return trajectory_shown(self)
+
+
+class _Epidemic(Field):
+    equations: Equations
+    span: Array
+    floor: Array
+    tallied: tuple[Link, ...] = eqx.field(static=True)
+    compares_state: bool = eqx.field(static=True)
+
+    @property
+    def has_thresholds(self) -> bool:
+        return self.compares_state
+
+    def _state(self, y: Array) -> State:
+        return unpack(y, self.equations.layout.shapes_of())
+
+    def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
+        layout, state = self.equations.layout, self._state(y)
+        rates = self.equations.rates(t, state)
+        change = net_change(layout.links, rates, state)
+        return pack(change[name] for name in layout.compartments), pack(
+            arrivals(link, rates[link.name]) for link in self.tallied
+        )
+
+    @staticmethod
+    def _smaller_end(link: Link, state: State) -> Array:
+        ends = [jnp.abs(state[end]) for end in (link.source, link.target) if end is not None]
+        return jnp.minimum(ends[0], ends[-1]) if ends else jnp.zeros(link.shape)
+
+    def tally_noise(self, y: Array) -> Array:
+        state = self._state(y)
+        return 4 * epsilon() * pack(self._smaller_end(link, state) for link in self.tallied)
+
+    def state_noise(self, y: Array) -> Array | None:
+        """A delay's outflow is a difference of numbers as large as its source, and what it feeds inherits that."""
+        layout, state = self.equations.layout, self._state(y)
+        if not layout.delays:
+            return None
+
+        def floor(shape: tuple[int, ...], name: str | None) -> Array:
+            total = jnp.zeros(shape)
+            for delay in layout.delays:
+                if delay.source in layout.infected or name in (delay.target, delays.ages(delay.target)):
+                    size = state[str(delay.source)]
+                    alike = shape[: size.ndim] == size.shape
+                    total += size.reshape(size.shape + (1,) * (len(shape) - size.ndim)) if alike else size.sum()
+            return 500 * epsilon() * total
+
+        parts = [floor(layout.shape(name), name) for name in layout.compartments]
+        return pack(parts + [floor(link.shape, link.target) for link in self.tallied])
+
+    def rate_checks(self, t: Array, y: Array) -> list[Check]:
+        layout, state = self.equations.layout, self._state(jnp.maximum(y, 0))
+        rates, invalid, negative = self.equations.rates(t, state), [], []
+        for link in layout.ordinary:
+            rate, flow = rates[link.name], f"Flow {link.name!r} of {layout.owner}"
+            noise = epsilon() ** 0.55 * self._smaller_end(link, state) + 1e3 * self.floor
+            below = (rate * self.span < -noise) & (not link.is_net)
+            message = f"{flow} has a negative rate, $0, at t = $1. Check the parameters and forcing that it uses."
+            negative.append(Check(below, Status.NEGATIVE_RATE, message, first_where(below, rate), t))
+            message = f"{flow} is not finite at t = $0. Look for a division by zero, or unbounded growth."
+            invalid.append(Check(~jnp.isfinite(rate), Status.NOT_FINITE, message, t))
+        return negative + invalid
+
+    def must_stop(self, t: Array, y: Array) -> Array:
+        return any_failed(self.rate_checks(t, y))
+
+    def tick_lengths(self) -> list[Array]:
+        return [self.equations.memories()[delay.source].tick for delay in delays.conveyed(self.equations.layout)]
+
+    def tick(self, which: Array, y: Array, tallies: Array) -> tuple[Array, Array]:
+        layout, memories = self.equations.layout, self.equations.memories()
+        for index, delay in enumerate(delays.conveyed(layout)):
+            state, leaving = delays.tick(layout, memories, delay, self._state(y))
+            counted = pack(leaving if link == delay else jnp.zeros(link.shape) for link in self.tallied)
+            y, tallies = select(
+                which == index, (pack(state[name] for name in layout.compartments), tallies + counted), (y, tallies)
+            )
+        return y, tallies
+
+
+def time_checks(owner: str, ts: Array, t0: Array | None) -> list[Check]:
+    bad = ~jnp.isfinite(ts) | (jnp.diff(ts, prepend=ts[:1]) < 0)
+    message = "ts must be finite and in increasing order; $0 is not."
+    checks = [Check(bad, Status.INVALID_TIMES, message, first_where(bad, ts))]
+    if t0 is not None:
+        message = f"{owner} starts at t0 = $0, after the first time asked for, $1. Start later, or change t0."
+        checks.append(Check(~(t0 <= ts[0]), Status.INVALID_TIMES, message, t0, ts[0]))
+    return checks
+
+
+def _step_while_still(field: _Epidemic, t: Array, y: Array) -> Array:
+    """A state at rest gives the error control nothing to see, though its derivatives move."""
+    field, t, y = computed(jax.lax.stop_gradient((field, t, y)))
+    layout, state = field.equations.layout, field._state(y)
+    change, respond = jax.linearize(lambda y: field(t, y)[0], y)
+    uninfected = jnp.all(pack(state[name] for name in layout.infected) == 0)
+    still = uninfected | jnp.all(jnp.abs(change) * field.span <= 1e-3 * y)
+    step = 0.2 / rough_radius(respond, irregular(y.size))
+    return jnp.where(still & (step > 0), jnp.maximum(step, field.span / 1e5), jnp.inf)
+
+
+def _path_checks(field: _Epidemic, path: Path, states: Array, ts: Array) -> list[Check]:
+    layout = field.equations.layout
+    blown_up = ~jnp.all(jnp.isfinite(path.last_state))
+    checks = [
+        eqx.tree_at(lambda check: check.failed, check, check.failed & path.stopped & ~blown_up)
+        for check in field.rate_checks(path.last_time, path.last_state)
+    ]
+    message = f"The state of {layout.owner} is not finite at t = $0. Look for a division by zero, or unbounded growth."
+    checks.append(Check(path.stopped, Status.NOT_FINITE, message, path.last_time))
+    remedy = (
+        "Pass solver=diffrax.Kvaerno5(), or a larger max_steps. If a rate loses its digits when few are "
+        "infected, as 1 - exp(-x) does, write it as -expm1(-x) or pass an atol."
+    )
+    checks.append(path.exhaustion(layout.owner, remedy))
+    sizes = unpack(states.reshape(len(ts), -1), layout.shapes_of())
+    for name in layout.visible:
+        size = sizes[name]
+        below = size < -(1e-3 if layout.delays else 1e-6) * jnp.max(
+            size, axis=0
+        ) - 1e3 * field.floor - 1e3 * epsilon() * jnp.max(states[0])
+        message = (
+            f"Compartment {name!r} of {layout.owner} is negative by t = $0: a flow takes from it even when it "
+            "is empty. A rate is individuals per unit time, so it usually has its source as a factor."
+        )
+        when = first_where(below.reshape(len(ts), -1).any(axis=1), ts)
+        checks.append(Check(below, Status.NEGATIVE_RATE, message, when))
+    return checks
+
+
+class Resumed(NamedTuple):
+    """Takes the place of the model's initial state, at the first time asked for."""
+
+    state: State
+    began: Array  # when the run that led to it did
+
+
+class Run(NamedTuple):
+    state: State  # hidden compartments too
+    incidence: State
+    checks: list[Check]
+    crossed: Array  # a threshold of the state, at which the rates change formula
+
+
+def run(
+    model: Model,
+    ts: Array,
+    rtol: ArrayLike,
+    atol: ArrayLike,
+    solver: Solver,
+    *,
+    flows: Sequence[str] | None = None,
+    look_for_jumps: bool = True,
+    resumed: Resumed | None = None,
+) -> Run:
+    """The states, the incidence of `flows` (all by default), and what may have gone wrong."""
+    equations, checks = equations_of(model, simulating=True)
+    layout, schedule = equations.layout, equations.schedule
+    t0 = None if resumed else equations.t0
+    checks += time_checks(layout.owner, ts, t0)
+    times = ts if t0 is None else jnp.hstack([t0, ts])
+    span = jax.lax.stop_gradient(times[-1] - times[0])
+    rates, skip = equations.rates_with_everyone, any_failed(checks)
+    timing = examine(rates, schedule, times[0], times[-1], layout.owner, skip, look_for_jumps=look_for_jumps)
+    checks += timing.checks
+    window = Window(timing.informed(schedule), times[0], times[-1])
+    schedule, mark = ends_of_roots(rates, window, times, layout.owner, skip)
+
+    tallied = tuple(link for link in layout.links if not link.is_hidden and (flows is None or link.name in flows))
+    field = _Epidemic(equations, span, as_float(atol), tallied, equations.has_corners)
+    initial, began = resumed or (equations.initial_state(), None)
+    y0 = pack(initial[name] for name in layout.compartments)
+    sharp = merged(facts_in_time(equations.rates_with_everyone)).sharp
+    step = jnp.minimum(longest_step(schedule, span, sharp), _step_while_still(field, times[0], y0))
+    problem = Problem(field, y0, times, schedule, as_float(rtol), as_float(atol), step, any_failed(checks), began)
+    path = integrate(problem, solver)
+
+    (states, tallies), warnings = mark((path.states, path.tallies))
+    if t0 is None:
+        states = jnp.concatenate([y0[None], states])
+    else:
+        tallies = tallies[1:]
+    checks += jax.lax.stop_gradient(_path_checks(field, path, states, ts)) + warnings
+    floored = lambda values: jnp.where(values < 0, 0, values)
+    state = unpack(states, layout.shapes_of())
+    state |= {name: floored(state[name]) for name in layout.visible}
+    return Run(state, unpack(floored(tallies), {link.name: link.shape for link in tallied}), checks, path.crossed)
+
+
+def solve(model: Model, *args: Any, **options: Any) -> tuple[State, State, list[Check]]:
+    """`run`, for a fit: its second derivatives only weigh the residuals, so they are kept across kinks."""
+    return run(model, *args, **options)[:3]
+
+
+def to_first_order_at_kinks(
+    result: T, equations: Equations, start: Array, end: Array, crossed: Array, skip: Array
+) -> tuple[T, list[Check]]:
+    """`result` of a run, with NaN for the second derivatives that miss a moving kink or threshold."""
+    owner, window = equations.layout.owner, Window(equations.schedule, start, end)
+    result, warnings = without_second_order(result, equations.rates_with_everyone, window, owner, skip)
+    if not equations.has_corners:
+        return result, warnings
+    cause = (
+        f"The state of {owner} crosses a threshold at which a rate changes formula, so second derivatives are NaN. "
+        "Make the change smooth, with jax.nn.sigmoid or jax.nn.softplus."
+    )
+    result, warning = undefined_derivative(result, equations, crossed, cause, order=2)
+    return result, [*warnings, warning]
+
+
+@compiled
+def _simulate(model: Model, ts: Array, rtol: float, atol: float, method: Any, **options: Any) -> tuple:
+    state, incidence, checks, crossed = run(model, ts, rtol, atol, Solver(method, **options))
+    equations, skip = equations_of(model, simulating=True)[0], any_failed(checks)
+    start = ts[0] if equations.t0 is None else equations.t0
+    (state, incidence), warnings = to_first_order_at_kinks((state, incidence), equations, start, ts[-1], crossed, skip)
+    verdict, state = Verdict(checks + warnings), {name: state[name] for name in layout_of(model).visible}
+    state, incidence = verdict.mask((ByName("compartment", state), ByName("flow", incidence)))
+    return Trajectory(ts, state, incidence, verdict.status, model.time_unit), verdict
+
+
+def as_times(ts: Any) -> Any:
+    if not isinstance(ts, jax.Array):
+        if any(isinstance(t, jax.core.Tracer) for t in jax.tree.leaves(ts)):
+            return as_float(ts)
+        if np.asarray(ts).dtype.kind not in "iuf":
+            raise TypeError(f"ts must be numbers, in the model's time unit; got {np.asarray(ts).dtype}.")
+    ts = as_float(ts)
+    if ts.ndim != 1 or ts.size == 0:
+        raise ValueError(f"ts must be a list of one or more times; got an array of shape {ts.shape}.")
+    return ts
+
+
+def simulate(
+    model: Model,
+    ts: ArrayLike | Sequence[float],
+    *,
+    solver: Any = None,
+    rtol: float = DEFAULT_RTOL,
+    atol: float | None = None,
+    max_steps: int = Solver().max_steps,
+    adjoint: Any = None,
+) -> Trajectory:
+    """Solve y' = (flows in) - (flows out) from the model's initial state.
+
+    Differentiable in every parameter, in `ts`, in `t0` and in the time of any declared jump.
+
+    Args:
+        model: a `Model`.
+        ts: increasing times, none before the model's `t0`.
+        solver: an adaptive Diffrax solver; `Tsit5()` by default, `Kvaerno5()` for stiff models.
+        rtol: the relative error allowed in each step, in every compartment and flow.
+        atol: sizes below this are not resolved. By default about 1e-276, because the depth of
+            a trough decides when the next wave comes.
+        max_steps: the most steps in all.
+        adjoint: Diffrax's `ForwardMode`, `RecursiveCheckpointAdjoint` or `DirectAdjoint`. By default forward
+            mode is used for up to 96 varying numbers, and reverse mode beyond; there `jacfwd` needs `ForwardMode()`.
+    """
+    require_model(model, "simulate")
+    if atol is not None and not atol >= 0:
+        raise ValueError(f"atol must not be negative; got {atol}.")
+    if isinstance(adjoint, diffrax.BacksolveAdjoint):
+        raise ValueError(
+            "simulate does not take BacksolveAdjoint: solving an epidemic backwards in time magnifies errors without "
+            "bound, so its gradients cannot be trusted. To save memory, pass "
+            "adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=8)."
+        )
+    trajectory, verdict = _simulate(
+        model,
+        as_times(ts),
+        float(attainable(rtol, in_32=1e-5)),
+        max(float(atol or 0), smallest()),
+        Solver().method if solver is None else solver,
+        max_steps=max_steps,
+        adjoint=adjoint,
+    )
+    verdict.throw()
+    return trajectory

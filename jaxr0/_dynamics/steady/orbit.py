@@ -1,0 +1,144 @@
+"""The periodic orbit that a forced system settles to, as a piecewise polynomial."""
+
+import dataclasses
+from typing import NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxr0._core.runtime import epsilon, smallest
+from jaxr0._dynamics.ode.integrate import Solver
+from jaxr0._model.schedule import Schedule
+from jaxr0._model.timing.jumps import branch_changes
+
+from .waiting import Forced, Velocity
+
+_DEGREE = 7
+_NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
+_TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _NODES - 1, _DEGREE))
+_MOST_REFINEMENTS = 6
+_MOST_KINKS = 512
+
+
+class Orbit(eqx.Module):
+    panels: Array  # their ends, spanning the cycle
+    coefficients: Array  # panels x (degree + 1) x state
+    floor: Array  # 0 for a state that the solver never found negative, and otherwise -inf
+
+    def __call__(self, t: Array) -> Array:
+        period = self.panels[-1] - self.panels[0]
+        t = t - period * jnp.floor(jax.lax.stop_gradient((t - self.panels[0]) / period))
+        index = jnp.sum(self.panels[1:-1] < t)
+        left, right, terms = self.panels[index], self.panels[index + 1], self.coefficients[index]
+        x = (2 * t - left - right) / jnp.where(right > left, right - left, 1)
+        current, previous = terms[-1], jnp.zeros_like(terms[0])
+        for term in terms[-2:0:-1]:
+            current, previous = term + 2 * x * current - previous, current
+        state = terms[0] + x * current - previous
+        # The polynomial dips below zero where a population that had all but died out takes off again.
+        return state + jax.lax.stop_gradient(jnp.maximum(self.floor - state, 0))
+
+
+def _coefficients(states: Array) -> Array:
+    rows = _DEGREE * np.arange((len(states) - 1) // _DEGREE)[:, None] + np.arange(_DEGREE + 1)
+    return jnp.einsum("ck,pks->pcs", _TO_CHEBYSHEV, states[rows])
+
+
+def _unresolved(panels: Array, states: Array) -> Array:
+    """Each panel's share of the error in the time average of the worst compartment."""
+    coefficients, widths = jnp.abs(_coefficients(states)), jnp.diff(panels)[:, None]
+    total = jnp.sum(widths * coefficients[:, 0], axis=0) + 1e-12 * jnp.sum(widths) * jnp.max(states)
+    return jnp.max(widths * (coefficients[:, -1] + coefficients[:, -2] / 8) / (total + smallest()), axis=1)
+
+
+def _scattered(count: int) -> Array:
+    """Shares of a period that are unlikely to fall on a jump."""
+    return (jnp.arange(count) * 0.6180339887 + 0.01) % 1
+
+
+def kinks_of(velocity: Velocity, sizes: Array, schedule: Schedule, begin: Array, skip: Array) -> Array:
+    """The kinks in the period from `begin`, padded with other times. A year of daily temperatures has hundreds."""
+    assert schedule.period is not None
+    end = jnp.where(skip, begin, begin + schedule.period)
+    found = branch_changes(lambda t: velocity(t, sizes), schedule, begin, end, _MOST_KINKS, False)
+    return jnp.zeros(0) if found is None else jax.lax.stop_gradient(found[0])
+
+
+def padded(times: Array, begin: Array, span: Array) -> Array:
+    """`times`, with others from the span in place of infinities."""
+    return jnp.where(jnp.isfinite(times), times, jax.lax.stop_gradient(begin + span * _scattered(times.size)))
+
+
+def _in_each_period(times: Array, size: int, period: Array, periods: Array) -> Array:
+    """The finite `times`, which come first, and their returns in later periods. Infinities fill the rest."""
+    if not times.size:
+        return times
+    cycle, index = jnp.divmod(jnp.arange(size), jnp.maximum(jnp.sum(jnp.isfinite(times)), 1))
+    return jnp.where(cycle < periods, times[index] + cycle * period, jnp.inf)
+
+
+class _Refinement(NamedTuple):
+    knots: Array  # the panel ends that are free to move, as shares of the cycle
+    next_knots: Array
+    states: Array
+    resolved: Array
+    passes: Array
+
+
+class Traced(NamedTuple):
+    system: Forced  # which stops at the nodes of every panel
+    panels: Array
+    states: Array
+    resolved: Array
+
+    def orbit(self, states: Array) -> Orbit:
+        negative = jnp.min(self.states, axis=0) < -self.system.rtol * jnp.max(self.states, axis=0)
+        return Orbit(self.panels, _coefficients(states), jnp.where(negative, -jnp.inf, 0.0))
+
+    def shortest_cycle(self, periods: Array) -> Array:
+        """The fewest periods after which the state is back. A slow approach can look like a longer cycle."""
+        counts, period = 1 + jnp.arange(self.system.most_periods), (self.panels[-1] - self.panels[0]) / periods
+        later = jax.vmap(self.orbit(self.states))(self.panels[0] + counts * period)
+        allowed = (100 * self.system.rtol + epsilon() ** 0.33) * jnp.max(jnp.abs(self.states), axis=0)
+        is_back = jnp.all(jnp.abs(later - self.states[0]) <= allowed, axis=1) & (periods % counts == 0)
+        return counts[jnp.argmax(is_back | (counts == periods))]
+
+
+def trace_orbit(system: Forced, y: Array, periods: Array, kinks: Array, free_panels: int, skip: Array) -> Traced:
+    """The path from `y` over `periods`, on panels that end at every jump and kink and crowd where it bends."""
+    period, begin, edges = system.schedule.period, system.stops[0], system.schedule.edges()
+    assert period is not None
+    span = periods * period
+    jumps = edges[:-1] - period * jnp.floor(jax.lax.stop_gradient((edges[:-1] - begin) / period))
+    jumps = _in_each_period(jumps, jumps.size * system.most_periods, period, periods)
+    fixed = padded(jnp.hstack([jumps, _in_each_period(kinks, kinks.size, period, periods)]), begin, span)
+    count = free_panels + (2 * jumps.size if jumps.size < 64 else 0)
+    even = (jnp.arange(count) + 0.9137) / (count + 1)
+
+    def with_knots(knots: Array) -> tuple[Forced, Array]:
+        panels = jnp.hstack([begin, jnp.sort(jnp.hstack([fixed, begin + knots * span])), begin + span])
+        nodes = panels[:-1, None] + jnp.diff(panels)[:, None] * _NODES[:-1]
+        return dataclasses.replace(system, stops=jnp.append(nodes, panels[-1])), panels
+
+    def refine(now: _Refinement) -> _Refinement:
+        noded, panels = jax.lax.stop_gradient(with_knots(now.next_knots))
+        states = jnp.concatenate([y[None], noded.path(y, Solver(adjoint=diffrax.ForwardMode())).states])
+        errors = _unresolved(panels, states)
+        # Spread the knots so that each panel carries the same share of the error.
+        weights = jnp.cumsum(errors ** (1 / _DEGREE) + 1e-2 * noded.rtol ** (1 / _DEGREE) / count)
+        spread = jnp.interp(
+            even * weights[-1], jnp.hstack([0.0, weights]), (panels - panels[0]) / (panels[-1] - panels[0])
+        )
+        return _Refinement(now.next_knots, spread, states, jnp.sum(errors) <= noded.rtol / 2, now.passes + 1)
+
+    unknown = jnp.full((_DEGREE * (count + fixed.size + 1) + 1, y.size), jnp.nan, y.dtype)
+    end = jax.lax.while_loop(
+        lambda now: ~skip & ~now.resolved & (now.passes < _MOST_REFINEMENTS),
+        refine,
+        _Refinement(even, even, unknown, jnp.asarray(False), jnp.int32(0)),
+    )
+    return Traced(*with_knots(end.knots), end.states, end.resolved)

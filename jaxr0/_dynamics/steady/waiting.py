@@ -1,0 +1,228 @@
+"""Following the uninfected compartments in time: without seasons, and period by period."""
+
+from collections.abc import Callable
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxr0._core.linalg import irregular
+from jaxr0._core.runtime import as_float, epsilon, smallest
+from jaxr0._dynamics.ode.integrate import Field, Path, Problem, Solver, integrate, longest_step
+from jaxr0._model.schedule import Schedule
+
+from .attractor import Dynamics, Elements, Waited
+from .settling import Steady
+
+Velocity = Callable[[Array, Array], Array]
+
+_FORWARD = diffrax.ForwardMode()
+_STEPS_PER_WAIT = 20_000
+_MOST_WAITS = 40  # enough for the centuries in which a resident's epidemics die down
+_LONGEST_STEADY_WAIT = 10  # 4 to this power, in units of the fastest time scale
+_LONGEST_SEASONAL_WAIT = 11  # 2 to this power, in periods
+_RUNAWAY = 1e30  # growth by this factor will not stop
+
+
+def _has_run_away(y: Array, start: Array) -> Array:
+    return jnp.max(y) > _RUNAWAY * jnp.maximum(jnp.max(start), 1)
+
+
+class Uninfected(Field):
+    velocity: Velocity
+
+    def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
+        return self.velocity(t, y), jnp.zeros(0)
+
+
+class _Pair(Field):
+    """A state and its neighbour, with a tally of how far the first has travelled."""
+
+    velocity: Velocity
+    start: Array
+    elements: Elements = eqx.field(static=True)
+
+    def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
+        both = jax.vmap(self.velocity, (None, 0))(t, self.floored(y.reshape(2, -1)))
+        return both.ravel(), jnp.abs(both[0])
+
+    def floored(self, y: Array) -> Array:
+        """A resident strain may pass through a trough too deep for floating point, and must come back."""
+        return jnp.where((self.start > 0) & ~self.elements.is_hidden, jnp.maximum(y, smallest()), y)
+
+    def tally_noise(self, y: Array) -> Array:
+        return jnp.full(self.start.size, jnp.inf)
+
+    def state_noise(self, y: Array) -> Array | None:
+        """A delay's outflow is a difference of its hidden states."""
+        hidden = jnp.abs(y[: self.start.size]) * self.elements.is_hidden
+        return 500 * epsilon() * jnp.max(hidden) if any(self.elements.hidden) else None
+
+    def must_stop(self, t: Array, y: Array) -> Array:
+        return _has_run_away(y, self.start)
+
+    def follow(
+        self, pair: Array, ts: Array, schedule: Schedule, longest: Array, steps: int, skip: Array
+    ) -> tuple[Array, Path]:
+        rtol, atol = as_float(max(1e-8, 500 * epsilon())), as_float(smallest())
+        problem = Problem(self, pair.ravel(), ts, schedule, rtol, atol, longest, skip)
+        path = integrate(problem, Solver(max_steps=steps, adjoint=_FORWARD))
+        return self.floored(path.last_state.reshape(2, -1)), path
+
+
+def _with_neighbour(y: Array) -> Array:
+    return jnp.stack([y, y * (1 + epsilon() ** 0.57 * irregular(y.size))])
+
+
+def _oscillates(before: Array, after: Array, travelled: Array, elements: Elements) -> Array:
+    return jnp.any((travelled > 2 * jnp.abs(after - before) + jnp.abs(after) / 2) & ~elements.is_hidden)
+
+
+def _not_yet(start: Array, skip: Array, remembered: int) -> Waited:
+    no = jnp.asarray(False)
+    return Waited(start, start, no, jnp.int32(1), skip, no, jnp.full((remembered, start.size), jnp.nan, start.dtype))
+
+
+class Unforced(Steady, Dynamics):
+    def before_waiting(self, skip: Array) -> Waited:
+        return _not_yet(self.start, skip, 0)
+
+    def wait(self, now: Waited, attempt: Array, elements: Elements) -> Waited:
+        rate = self.rate_scale(now.y, jax.jacfwd(self.velocity)(now.y))
+        if self.linear:
+            return now._replace(y=self._stride(now.y, rate, elements, attempt == 0), over=attempt > 0)
+        span, none = as_float(4) ** jnp.minimum(attempt, _LONGEST_STEADY_WAIT) / rate, jnp.zeros(0)
+        field = _Pair(_Timeless(self), now.y, elements)
+        ts, schedule = jnp.hstack([0, span]), Schedule(None, none, none, none)
+        (y, neighbour), path = field.follow(_with_neighbour(now.y), ts, schedule, span / 4, _STEPS_PER_WAIT, now.over)
+        oscillates = _oscillates(now.y, y, path.tallies[0], elements)
+        is_stiff = (path.exhausted | (attempt >= _LONGEST_STEADY_WAIT)) & ~oscillates & ~now.oscillates
+        y = self._stride(y, rate, elements, ~is_stiff)
+        over = path.stopped | _has_run_away(y, self.start) | (attempt >= _MOST_WAITS) | (is_stiff & (attempt > 16))
+        return now._replace(y=y, neighbour=neighbour, oscillates=oscillates, over=over)
+
+    def _stride(self, y: Array, rate: Array, elements: Elements, skip: Array) -> Array:
+        """Implicit Euler steps that lengthen unless the path bends. They pass stiff stretches, but damp any cycle."""
+
+        longest = epsilon() ** -0.5 / rate  # or rounding would move the conserved totals
+
+        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            y, step, tries, _ = state
+            net, jacobian = self.linearised(y, tries)
+            matrix = jnp.eye(y.size) / step - jacobian
+            move = jnp.linalg.solve(matrix, net)
+            bend = jnp.linalg.solve(matrix, self.velocity(y + move) - net - jacobian @ move)
+            noise, after = epsilon() ** 0.75 * elements.typical(y), y + move
+            keep = jnp.all(
+                elements.is_hidden | (jnp.abs(bend) <= 0.02 * jnp.maximum(y, after) + noise) & (after >= -noise)
+            )
+            after = jnp.where(elements.is_hidden, after, jnp.maximum(after, 0))
+            # Rounding must not seed what nothing feeds.
+            after = jnp.where((y == 0) & (net == 0) & (jnp.abs(after) <= noise), 0, after)
+            at_rest = (step >= longest) & jnp.all(jnp.abs(move) <= epsilon() ** 0.33 * jnp.abs(y) + noise)
+            step = jnp.where(keep, jnp.minimum(2 * step, longest), step / 4)
+            return jnp.where(keep, after, y), step, tries + 1, at_rest | _has_run_away(y, self.start)
+
+        unfinished = lambda state: ~state[3] & (state[2] < 1000)
+        return jax.lax.while_loop(unfinished, advance, (y, 0.1 / rate, jnp.int32(0), jnp.asarray(skip)))[0]
+
+    def linearised(self, y: Array, periods: Array) -> tuple[Array, Array]:
+        return self.velocity(y), jax.jacfwd(self.velocity)(y)
+
+    def is_root(self, y: Array, sizes: Array, residual: Array, jacobian: Array, step: Array) -> Array:
+        rounding = 100 * epsilon() * (self.flow(y)[1] + jnp.abs(jacobian) @ jnp.abs(y))
+        return jnp.all((jnp.abs(residual) <= rounding) & (jnp.abs(step) <= epsilon() ** 0.33 * sizes))
+
+    def growth(self, eigenvalues: Array) -> Array:
+        return eigenvalues.real
+
+
+class _Timeless(eqx.Module):
+    system: Steady
+
+    def __call__(self, t: Array, y: Array) -> Array:
+        return self.system.velocity(y)
+
+
+class Forced(Dynamics):
+    """The map from the start of a period to the start of the next, or of one some periods on."""
+
+    field: Uninfected
+    schedule: Schedule
+    stops: Array  # through one period, with every kink among them
+    periods_before: Array  # how many whole periods the first stop is before the time of `start`
+    rtol: Array
+    sharp: bool = eqx.field(static=True)
+    most_periods: int = eqx.field(static=True)
+
+    @property
+    def atol(self) -> Array:
+        # Only a population that multiplies can come back from a depth that then matters.
+        return smallest() + (
+            1e-40 * jnp.sum(jnp.abs(jax.lax.stop_gradient(self.start))) if self.linear else as_float(0)
+        )
+
+    def path(self, y: Array, solver: Solver) -> Path:
+        rtol = jnp.maximum(self.rtol * 1e-4, 500 * epsilon())
+        longest = longest_step(self.schedule, self.stops[0], self.sharp)
+        problem = Problem(self.field, y, self.stops, self.schedule, rtol, self.atol, longest, ~jnp.all(jnp.isfinite(y)))
+        return integrate(problem, solver, many_inputs_reverse=False)
+
+    def follow(self, y: Array) -> tuple[Array, Array]:
+        """The states at all the stops."""
+        states = jnp.concatenate([y[None], self.path(y, Solver()).states])
+        return states, states[-1] - y
+
+    def velocity(self, y: Array) -> Array:
+        times = self.stops[0] + (self.stops[-1] - self.stops[0]) * (jnp.arange(16) + 0.382) / 16
+        return (self.stops[-1] - self.stops[0]) * jnp.mean(jax.vmap(self.field.velocity, (0, None))(times, y), axis=0)
+
+    def before_waiting(self, skip: Array) -> Waited:
+        return _not_yet(self.start, skip, self.most_periods + 1)
+
+    def wait(self, now: Waited, attempt: Array, elements: Elements) -> Waited:
+        longest = longest_step(self.schedule, self.stops[0], self.sharp)
+
+        def one_period(state: tuple) -> tuple:
+            pair, history, travelled, _, _, count = state
+            field = _Pair(self.field.velocity, pair[0], elements)
+            after, path = field.follow(
+                pair, self.stops[:: self.stops.size - 1], self.schedule, longest, Solver().max_steps, now.over
+            )
+            stopped = path.failed | _has_run_away(after, self.start)
+            history = jnp.concatenate([after[:1], history[:-1]])
+            return after, history, travelled + jnp.abs(after[0] - pair[0]), stopped, path.exhausted, count + 1
+
+        latest = jnp.where(attempt == 0, now.y, now.history[0])
+        no = jnp.asarray(False)
+        (y, neighbour), history, travelled, stopped, exhausted, _ = jax.lax.while_loop(
+            lambda state: ~state[3] & (state[5] < 2**attempt),
+            one_period,
+            (_with_neighbour(latest), now.history, 0 * latest, no, no, jnp.int32(0)),
+        )
+        gaps = jnp.abs(history[1:] - y) / (jnp.abs(history[1:]) + jnp.abs(y) + 1e6 * smallest())
+        gaps = jnp.nan_to_num(jnp.max(jnp.where(elements.is_hidden, 0, gaps), axis=1), nan=1)
+        periods = 1 + jnp.argmax(gaps <= jnp.maximum(10 * jnp.min(gaps), epsilon() ** 0.4)).astype(jnp.int32)
+        # The state to solve for is the one at the first stop, in the phase of the cycle that the start leads to.
+        back = (2 ** (attempt + 1) - 1 + self.periods_before.astype(jnp.int32)) % periods
+        over = stopped | (attempt >= _LONGEST_SEASONAL_WAIT - (3 if self.linear else 0))
+        oscillates = _oscillates(latest, y, travelled, elements)
+        return Waited(history[back], neighbour + (history[back] - y), oscillates, periods, over, exhausted, history)
+
+    def linearised(self, y: Array, periods: Array) -> tuple[Array, Array]:
+        def after_one(y: Array) -> Array:
+            path = self.path(y, Solver(adjoint=_FORWARD))
+            return jnp.where(path.failed, jnp.nan, path.states[-1])
+
+        after_all = lambda y: (jax.lax.fori_loop(0, periods, lambda _, y: after_one(y), y),) * 2
+        multipliers, after = jax.jacfwd(after_all, has_aux=True)(y)
+        return after - y, multipliers - jnp.eye(y.size)
+
+    def is_root(self, y: Array, sizes: Array, residual: Array, jacobian: Array, step: Array) -> Array:
+        allowed = jnp.maximum(self.rtol / 50, 2e3 * epsilon()) * sizes + 1e4 * self.atol
+        return jnp.all((jnp.abs(step) <= allowed) & (jnp.abs(residual) <= allowed))
+
+    def growth(self, eigenvalues: Array) -> Array:
+        return jnp.log(jnp.abs(1 + eigenvalues))

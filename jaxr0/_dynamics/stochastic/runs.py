@@ -1,0 +1,194 @@
+"""The course of an epidemic in whole individuals, run many times."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxr0._core.checks import Check, Status, Verdict, any_failed, first_where
+from jaxr0._core.compilation.compiling import compiled, runs_at_once
+from jaxr0._core.names import ByName, require_known
+from jaxr0._core.runtime import attainable
+from jaxr0._core.tracing.closure import Closed
+from jaxr0._core.tracing.structure import facts_in_time, merged
+from jaxr0._dynamics.ode.integrate import longest_step
+from jaxr0._dynamics.ode.simulate import Trajectory, as_times, time_checks
+from jaxr0._model.equations import Equations, equations_of, require_model
+from jaxr0._model.layout import Layout, arrivals, layout_of, pack, unpack
+from jaxr0._model.model import Model
+from jaxr0._model.timing.examination import examine
+
+from .events import Process, Progress, margin_for, rate_shape
+
+_ROUNDING = 1e-3  # the share by which an initial size may change to become whole
+
+
+@jax.custom_jvp
+def _without_derivative(inputs: Any) -> Any:
+    return inputs
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(primals: tuple, tangents: tuple) -> tuple:
+    raise TypeError("A stochastic run moves in whole individuals, so it has no derivative. Differentiate simulate.")
+
+
+def _whole_state(equations: Equations) -> tuple[Array, list[Check]]:
+    layout, state, checks = equations.layout, equations.initial_state(), []
+    for name in layout.compartments:
+        bad = jnp.abs(jnp.round(state[name]) - state[name]) > _ROUNDING * state[name]
+        message = (
+            f"A stochastic run counts individuals, but {layout.owner}.initial_state gives {name!r} the size $0. "
+            "Use whole numbers, not fractions of the population."
+        )
+        checks.append(Check(bad, Status.INVALID_PARAMETER, message, first_where(bad, state[name])))
+    return jnp.round(pack(state[name] for name in layout.compartments)), checks
+
+
+def _process(equations: Equations, y0: Array, times: Array, max_step: Array, max_events: Array, leaps: bool) -> Process:
+    layout, schedule = equations.layout, equations.schedule
+
+    def rates(t: Array, y: Array) -> Array:
+        by_flow = equations.rates(t, unpack(y, layout.shapes_of()))
+        return pack(by_flow[link.name] for link in layout.links)
+
+    facts = merged(facts_in_time(equations.rates_with_everyone))
+    step = longest_step(schedule, times[-1] - times[0], facts.sharp) if facts.sliding else jnp.inf
+    # A leap takes the season at its middle, which needs shorter steps than bounding it does.
+    step = jnp.minimum(step / (4 if leaps and not facts.sharp else 1), max_step)
+    margin = margin_for(schedule, times)
+    closed = Closed(rates, times[0], y0)
+    return Process(closed, schedule, jnp.maximum(step, 4 * margin), margin, max_events, layout, facts.sliding, leaps)
+
+
+def _run_checks(layout: Layout, ends: Progress, max_events: Array, leaps: bool) -> list[Check]:
+    """For the first run that failed."""
+    run = jnp.argmax(ends.status != Status.OK)
+    status, t, culprit, rate = ends.status[run], ends.t[run], ends.culprit[run], ends.rate[run]
+    bounds, checks = np.cumsum([0, *(math.prod(rate_shape(link)) for link in layout.links)]), []
+    for link, low, high in zip(layout.links, bounds, bounds[1:], strict=False):
+        flow, at_fault = f"Flow {link.name!r} of {layout.owner}", (low <= culprit) & (culprit < high)
+        wrong = at_fault & (status == Status.NEGATIVE_RATE)
+        negative = (
+            f"{flow} has a negative rate, $0, at t = $1 in run $2. Check the parameters and forcing that it uses."
+        )
+        empty = f"{flow} takes from {link.source!r} when it is empty, at t = $0 in run $1. Its rate must be 0 then."
+        invalid = f"{flow} is not finite at t = $0 in run $1. Look for a division by zero, as in an empty population."
+        checks += [
+            Check(wrong & (rate < 0), Status.NEGATIVE_RATE, negative, rate, t, run),
+            Check(wrong, Status.NEGATIVE_RATE, empty, t, run),
+            Check(at_fault & (status == Status.NOT_FINITE) & ~jnp.isfinite(rate), Status.NOT_FINITE, invalid, t, run),
+        ]
+    faster = "" if leaps else 'Use method="leap" for a large population. '
+    messages = {
+        Status.NOT_FINITE: "grew too large to count by t = $1, or met a rate that is not finite.",
+        Status.NOT_CONVERGED: "met a peak in the rates near t = $1 that is narrower than a step. Lower max_step.",
+        Status.EVENT_LIMIT: (
+            f"reached max_events = $2 at t = $1. {faster}Raise max_events, or pass throw=False to keep the other "
+            "runs, and mind that the ones cut short are the large outbreaks."
+        ),
+    }
+    subject = f"Run $0 of {layout.owner}"
+    return checks + [Check(status == s, s, f"{subject} {text}", run, t, max_events) for s, text in messages.items()]
+
+
+@compiled
+def _simulate(
+    model: Model, ts: Array, key: Array, max_step: Array, max_events: Array, give_up: Array, *, runs: int, leaps: bool
+) -> tuple[Trajectory, Verdict, Verdict]:
+    if delays := layout_of(model).delays:
+        raise ValueError(
+            f"simulate_stochastic does not support the Delay {delays[0].name!r} of {type(model).__name__}. "
+            "Write the stay as a chain of stages with ordinary flows, or use simulate or outbreak_probability."
+        )
+    model, ts = _without_derivative((model, ts))
+    equations, checks = equations_of(model)
+    layout, (y0, whole) = equations.layout, _whole_state(equations)
+    checks += time_checks(layout.owner, ts, equations.t0) + whole
+    times = jnp.hstack([ts[0] if equations.t0 is None else equations.t0, ts])
+    rates, schedule = equations.rates_with_everyone, equations.schedule
+    timing = examine(rates, schedule, times[0], times[-1], layout.owner, any_failed(checks))
+    equations, checks = dataclasses.replace(equations, schedule=timing.informed(schedule)), checks + timing.checks
+    process = _process(equations, y0, times, max_step, max_events, leaps)
+
+    # One run after another, so that a run that dies out early does not wait for the largest.
+    def one_run(skip: Array, index: Array) -> tuple[Array, tuple]:
+        states, tallies, end = process.run(jax.random.fold_in(key, index), y0, times, skip)
+        return skip | (give_up & (end.status != Status.OK)), (states, tallies[1:], end)
+
+    states, tallies, ends = jax.lax.scan(one_run, any_failed(checks), jnp.arange(runs))[1]
+    by_flow = unpack(tallies, {link.name: rate_shape(link) for link in layout.links})
+    incidence = {
+        link.name: jax.vmap(jax.vmap(arrivals, (None, 0)), (None, 0))(link, by_flow[link.name]) for link in layout.links
+    }
+    inputs = Verdict(checks)
+    state, incidence = inputs.mask(
+        (ByName("compartment", unpack(states, layout.shapes_of())), ByName("flow", incidence))
+    )
+    status = jnp.where(inputs.status == Status.OK, ends.status, inputs.status)
+    trajectory = Trajectory(ts, state, incidence, status, model.time_unit)
+    return trajectory, inputs, Verdict(_run_checks(layout, ends, max_events, leaps))
+
+
+def _as_key(key: Any) -> Array:
+    if isinstance(key, numbers.Integral):
+        return jax.random.key(int(key))
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim:
+        return key
+    if isinstance(key, jax.Array | np.ndarray) and jnp.issubdtype(key.dtype, jnp.integer) and key.shape in ((), (2,)):
+        return jax.random.wrap_key_data(jnp.asarray(key, jnp.uint32)) if key.ndim else jax.random.key(key)
+    raise TypeError(f"key must be a whole number or one jax.random.key(...); got {key!r}.")
+
+
+def simulate_stochastic(
+    model: Model,
+    ts: ArrayLike | Sequence[float],
+    *,
+    key: ArrayLike,
+    runs: int,
+    method: Literal["exact", "leap"] = "exact",
+    max_events: float = 10_000_000,
+    max_step: float = math.inf,
+    throw: bool = True,
+) -> Trajectory:
+    """Run the Markov chain in which each flow moves one individual at a time, at its rate.
+
+    The result is like that of `simulate`, with a leading axis of runs on `state`, `incidence`
+    and `status`. A run depends on the key and on its number, not on how many there are.
+
+    Args:
+        model: a `Model` of flows and migration, without delays, that counts individuals. Initial
+            sizes are rounded, if that changes them by less than 0.1%.
+        ts: increasing times, none before the model's `t0`.
+        key: a seed, or a `jax.random.key`.
+        runs: how many.
+        method: "exact" draws every event, also when rates vary in time. "leap" draws many at once
+            between compartments of 50 or more, and the others singly; it never goes negative.
+        max_events: the most events in one run. A leap counts as one.
+        max_step: the longest step. Narrow peaks in the rates shorten it by themselves.
+        throw: if False, a run that fails does not raise. It is NaN from then on, with `ok` false.
+    """
+    require_model(model, "simulate_stochastic")
+    require_known(method, ("exact", "leap"), "method", "simulate_stochastic")
+    if not (isinstance(runs, numbers.Integral) and runs >= 1):
+        raise ValueError(f"runs must be a positive whole number; got {runs!r}.")
+    if not (max_events >= 1 and max_step > 0):
+        raise ValueError(f"max_events and max_step must be positive; got {max_events} and {max_step}.")
+    attainable(1e-6)
+    ts, key = as_times(ts), _as_key(key)
+    # If the first failure is going to raise, the runs after it would be wasted.
+    give_up = np.asarray(throw and runs_at_once((model, ts, jax.random.key_data(key))))
+    trajectory, inputs, outcome = _simulate(
+        model, ts, key, float(max_step), float(max_events), give_up, runs=int(runs), leaps=method == "leap"
+    )
+    inputs.throw()
+    if throw:
+        outcome.throw()
+    return trajectory

@@ -1,0 +1,157 @@
+"""R0 by the truncations of Bacaër (2007), and the two shortcuts that are not R0 at all."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxr0._core.checks import Verdict, any_failed
+from jaxr0._core.compilation.compiling import compiled
+from jaxr0._core.roots import falling_root
+from jaxr0._core.runtime import as_float, attainable
+from jaxr0._core.tracing.closure import computed
+from jaxr0._model.linear_system import LinearSystem
+from jaxr0._model.model import Model
+from jaxr0._threshold.floquet.solver import without_seasons
+from jaxr0._threshold.linearisation.linearised import Linearised
+from jaxr0._threshold.linearisation.preparation import prepare, require_linearisable
+from jaxr0._threshold.linearisation.rate_survey import survey
+from jaxr0._threshold.linearisation.switches import switch_checks
+from jaxr0._threshold.method import Demand, Estimate, R0Method, Request
+from jaxr0._threshold.perron import any_radius
+
+from .galerkin import over_period, truncated
+
+VALUE_ONLY = Request(for_growth=False, with_eigenfunction=False, fast=True, sure=True)
+
+
+def require_whole(owner: Any, name: str, least: int) -> None:
+    value = getattr(owner, name)
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"{type(owner).__name__} needs a whole number of at least {least} as {name}; got {value!r}.")
+
+
+def averaged(system: Linearised) -> Estimate:
+    """R0 of the time-averaged coefficients."""
+    if system.schedule.period is None:
+        return without_seasons(system, system.matrices(system.schedule.origin()), VALUE_ONLY)
+    times, weights = over_period(system.schedule.edges(), 512)
+
+    def add(sums: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        new, rest = system.matrices(node[0])
+        return (sums[0] + node[1] * new, sums[1] + node[1] * rest), None
+
+    zeros = jnp.zeros((system.size, system.size))
+    new, rest = jax.lax.scan(add, (zeros, zeros), (times, weights))[0]
+    return without_seasons(system, (new, rest), VALUE_ONLY)
+
+
+class TimeAveraged(R0Method):
+    """The textbook R0, of F and V averaged over a period. For comparison only: it can be on the wrong side of 1."""
+
+    def _estimate(self, system: Linearised, demand: Demand, request: Request) -> Estimate:
+        return averaged(computed(system))
+
+
+class Truncation(R0Method):
+    """A method that stops where it is told. Its error is estimated by stopping half as far."""
+
+    @abc.abstractmethod
+    def _value(self, system: Linearised, mean_r0: Array, halved: bool) -> Array: ...
+
+    def _estimate(self, system: Linearised, demand: Demand, request: Request) -> Estimate:
+        system = computed(system)
+        mean = averaged(system)
+        if system.schedule.period is None:
+            return mean
+        value_at = lambda halved: jnp.where(mean.value == 0, mean.value, self._value(system, mean.value, halved))
+        value = value_at(False)
+        error = jnp.abs(value - value_at(True)) if request.with_eigenfunction else as_float(jnp.nan)
+        return Estimate(value, error, mean.checks)
+
+
+class Fourier(Truncation):
+    """The spectral radius of the next-generation operator on Fourier modes -N to N.
+
+    It converges very fast for smooth, moderate seasons; slowly across jumps, and not at all
+    once infections span some 15 decades within a period. `Fourier(0)` is the time average.
+    """
+
+    modes: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        require_whole(self, "modes", 0)
+
+    def _value(self, system: Linearised, mean_r0: Array, halved: bool) -> Array:
+        new, rest, derivative = truncated(system, self.modes // 2 if halved else self.modes)
+        # Cases are born only into physical states, so the operator on those has the whole spectrum.
+        modes = len(new) // system.size
+        births = new.reshape(modes, system.size, -1)[:, : system.physical].reshape(-1, len(new))
+        return any_radius(births @ jnp.linalg.solve(derivative + rest, jnp.kron(jnp.eye(modes), system.entry)))
+
+
+class Discretised(Truncation):
+    """The spectral radius of the next-generation operator with infections at N even times only.
+
+    The error falls like 1/N², or like 1/N if the infected are infectious at once. N must be
+    well above the number of generations in a period.
+    """
+
+    points: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        require_whole(self, "points", 1)
+
+    def _value(self, system: Linearised, mean_r0: Array, halved: bool) -> Array:
+        points, edges = max(1, self.points // 2) if halved else self.points, system.schedule.edges()
+        gap = (edges[-1] - edges[0]) / points
+        times = edges[0] + gap * (jnp.arange(points) + 1e-9)
+        births = gap * jax.vmap(lambda t: system.matrices(t)[0])(times)
+        survival = jax.vmap(lambda t: jax.scipy.linalg.expm(-gap * system.matrices(t + gap / 2)[1], max_squarings=32))(
+            times
+        )
+
+        # The N x N matrix has radius R just when this product has radius 1, which is far cheaper.
+        def log_radius(log_r: Array) -> Array:
+            def step(product: Array, season: tuple[Array, Array]) -> tuple[Array, Array]:
+                product = season[1] @ (product + jnp.exp(-log_r) * season[0] @ product)
+                size = jax.lax.stop_gradient(jnp.max(jnp.abs(product)))
+                return product / size, jnp.log(size)
+
+            product, log_sizes = jax.lax.scan(step, jnp.eye(system.size), (births, survival))
+            return jnp.log(any_radius(product)) + jnp.sum(log_sizes)
+
+        return jnp.exp(falling_root(log_radius, jnp.log(mean_r0), as_float(0.2)))
+
+
+@compiled
+def _frozen(model: Any, t: Array, rtol: Array, *, new_infections: Any) -> tuple[Array, Verdict]:
+    prepared = prepare(model, new_infections, rtol)
+    system = computed(prepared.system)
+    at = lambda t: without_seasons(system, system.matrices(t), VALUE_ONLY)
+    estimates = jax.vmap(at)(t.ravel())
+    # One check for all times: the first value stands for them.
+    failed = [jax.tree.map(lambda leaf, c=check: leaf[jnp.argmax(c.failed)], check) for check in estimates.checks]
+    checks = prepared.checks + survey(prepared)[0]
+    latest = jnp.max(t, initial=system.schedule.origin())
+    checks += switch_checks(system, latest + 1e-4 * (1 + jnp.abs(latest)), any_failed(checks))
+    verdict = Verdict(checks + failed)
+    return verdict.mask(estimates.value.reshape(t.shape)), verdict
+
+
+def frozen_time_number(
+    model: Model | LinearSystem, t: ArrayLike, *, new_infections: Sequence[str] | None = None
+) -> Array:
+    """What the reproduction number would be if every rate stayed at its value at time `t`.
+
+    This is no threshold: it can be below 1 at every time while R0 is above.
+    """
+    new_infections = require_linearisable(model, new_infections, "frozen_time_number")
+    values, verdict = _frozen(model, as_float(t), attainable(1e-6), new_infections=new_infections)
+    verdict.throw()
+    return values

@@ -1,0 +1,119 @@
+"""R0 as a power series in the strength of the seasons."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from jaxr0._core.checks import Check, Status, Verdict
+from jaxr0._core.compilation.compiling import compiled
+from jaxr0._core.runtime import attainable, epsilon
+from jaxr0._core.tracing.closure import computed
+from jaxr0._model.linear_system import LinearSystem
+from jaxr0._model.model import Model
+from jaxr0._threshold.linearisation.dates import for_r0
+from jaxr0._threshold.linearisation.linearised import Linearised
+from jaxr0._threshold.linearisation.preparation import prepare, require_linearisable
+from jaxr0._threshold.linearisation.rate_survey import survey
+from jaxr0._threshold.method import Demand, Estimate, R0Method, Request
+from jaxr0._threshold.perron import perron
+
+from .galerkin import truncated
+from .methods import averaged, require_whole
+
+_WINDOW = 10  # terms over which growth is judged
+
+
+def _terms(system: Linearised, order: int) -> Array:
+    """Of R0(s), for F and V equal to their means plus s times the rest.
+
+    Rayleigh and Schrödinger's recursion, on (d/dt + V) x = μ F x with μ = 1/R0.
+    """
+    mean = averaged(system).value
+    if system.schedule.period is None:
+        return jnp.zeros(order + 1).at[0].set(mean)
+    # A sinusoid reaches mode k/2 by order k; a forcing with jumps needs more than any fixed number.
+    whole, size = truncated(system, max(order // 2 + 1, min(64, 600 // system.size))), system.size
+    new, rest = whole.constant_part(size)
+    everywhere = jnp.eye(len(whole.new) // size)
+    mean_new, mean_rest = jnp.kron(everywhere, new), jnp.kron(everywhere, rest)
+    extra_new, extra_rest = whole.new - mean_new, whole.rest - mean_rest
+    stays = jnp.linalg.solve(rest, system.entry)
+    first = jnp.pad(stays @ perron(new[: system.physical] @ stays)[1], (0, len(mean_new) - size))
+    first /= jnp.linalg.norm(first)
+    operator = whole.derivative + mean_rest - mean_new / mean
+    bordered = lu_factor(jnp.block([[operator, -(mean_new @ first)[:, None]], [first[None], jnp.zeros((1, 1))]]))
+
+    def next_order(known: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], Array]:
+        # `vectors` and `terms` run from the latest order down, so a sum over l of a_l b_(k-l) is a dot product.
+        vectors, inverse, terms = known
+        later = jnp.append(inverse[1:], 0)
+        forcing = mean_new @ (later @ vectors) + extra_new @ (inverse @ vectors) - extra_rest @ vectors[0]
+        solution = lu_solve(bordered, jnp.append(forcing, 0))
+        inverse = inverse.at[k].set(solution[-1])
+        term = -mean * jnp.append(inverse[1:], 0) @ terms
+        return (jnp.vstack([solution[:-1], vectors[:-1]]), inverse, jnp.append(term, terms[:-1])), term
+
+    unit = jnp.eye(1, order + 1)[0]
+    start = jnp.outer(unit, first), unit / mean, unit * mean
+    return jnp.append(mean, jnp.where(mean == 0, 0, jax.lax.scan(next_order, start, jnp.arange(1, order + 1))[1]))
+
+
+class Perturbation(R0Method):
+    """The series for R0 around the time-averaged system, up to and including this order.
+
+    For a forcing 1 + ε cos(ωt - φ), it is the series in ε. Strong seasons can make it
+    diverge, and then it raises.
+    """
+
+    order: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        require_whole(self, "order", 0)
+
+    def _estimate(self, system: Linearised, demand: Demand, request: Request) -> Estimate:
+        system = computed(system)
+        terms = _terms(system, max(self.order + _WINDOW, 4 * _WINDOW))
+        sizes = jnp.abs(jax.lax.stop_gradient(terms))
+        last, before = jnp.max(sizes[-_WINDOW:]), jnp.max(sizes[-2 * _WINDOW : -_WINDOW])
+        message = (
+            f"The perturbation series for {system.owner} diverges: by order {len(terms) - 1} its terms have grown "
+            "to $0. The seasons are too strong for it; use the default method."
+        )
+        diverges = Check((last >= before) & (last > epsilon() ** 0.5 * sizes[0]), Status.DIVERGES, message, last)
+        value, error = jnp.sum(terms[: self.order + 1]), jnp.sum(sizes[self.order + 1 :])
+        return Estimate(value, error, [*averaged(system).checks, diverges])
+
+
+@compiled
+def _checked_terms(model: Any, rtol: Array, *, order: int, new_infections: Any) -> tuple[Array, Verdict]:
+    prepared = for_r0(prepare(model, new_infections, rtol), model, None, adapts=False)
+    system = computed(prepared.system)
+    terms = _terms(system, order)
+    message = f"{system.owner} has no such series: the R0 of its averaged system is a repeated eigenvalue."
+    singular = Check(~jnp.isfinite(terms), Status.NOT_FINITE, message)
+    verdict = Verdict([*prepared.checks, *survey(prepared)[0], *averaged(system).checks, singular])
+    return verdict.mask(terms), verdict
+
+
+def perturbation_terms(
+    model: Model | LinearSystem, order: int, *, new_infections: Sequence[str] | None = None
+) -> Array:
+    """The terms of `Perturbation(order)`, from order 0, whether or not the series converges.
+
+    For a forcing 1 + ε cos(ωt - φ), term k divided by ε^k is the coefficient ρ_k of Bacaër (2007).
+    """
+    new_infections = require_linearisable(model, new_infections, "perturbation_terms")
+    order = Perturbation(order).order
+    terms, verdict = _checked_terms(model, attainable(1e-7), order=order, new_infections=new_infections)
+    verdict.throw()
+    return terms
+
+
+def second_order_r0(model: Model | LinearSystem, *, new_infections: Sequence[str] | None = None) -> Array:
+    """Bacaër's approximation G₀ + (ε²/2) Re(G₀G₁ / (G₀ - G₁)), for any model: good for mild seasons."""
+    return jnp.sum(perturbation_terms(model, 2, new_infections=new_infections))

@@ -1,0 +1,106 @@
+"""R0 with delays: by their Laplace transforms where that proves accurate, and else by filters of two orders."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxr0._core.autodiff import by_rule_only, jvp_along
+from jaxr0._core.batching import in_blocks, redo_where
+from jaxr0._core.checks import Check, Status, any_failed
+from jaxr0._core.tracing.closure import Closed, Deferred
+from jaxr0._model.delays.hidden import memories_of, stays_of
+from jaxr0._model.layout import Layout, layout_of
+from jaxr0._model.model import Model
+from jaxr0._model.stays import has_closed_form
+from jaxr0._threshold.approximations.methods import VALUE_ONLY
+from jaxr0._threshold.floquet.across_kinks import across_kinks
+from jaxr0._threshold.floquet.solver import Floquet
+from jaxr0._threshold.linearisation.dates import for_r0
+from jaxr0._threshold.linearisation.linearised import FromFlows
+from jaxr0._threshold.linearisation.preparation import prepare
+from jaxr0._threshold.linearisation.rate_survey import survey
+from jaxr0._threshold.method import Demand, Estimate
+
+from .harmonics import Harmonics, harmonics_of
+from .power_iteration import spectral_r0
+
+DETAILS = (1, 0.8)
+_DELAY_RTOL = 1e-5
+_MOST_STATES = 8
+_BLOCK = 64
+
+
+def compared(both: Estimate, model: Model, rtol: Array, for_growth: bool) -> Estimate:
+    """Of estimates at the two `DETAILS`, the first. A filter approximates a stay, and the second shows by how much."""
+    estimate, (value, rougher) = jax.tree.map(lambda leaf: leaf[0], both), jax.lax.stop_gradient(both.value)
+    floor = 0 if not for_growth or model.period is None else 0.01 / model.period
+    gap, allowed = jnp.abs(value - rougher), jnp.maximum(rtol, _DELAY_RTOL) * jnp.maximum(jnp.abs(value), floor)
+    allowed += 2 * estimate.error if for_growth else 0  # a growth rate may be all but zero
+    message = (
+        f"The delays of {type(model).__name__} are resolved only to a relative error of $0: a narrow stay is long "
+        "beside the changes in the rates. Pass a larger rtol, or use a wider law."
+    )
+    # A search that failed at either detail must not pass for agreement.
+    checks = [
+        eqx.tree_at(lambda check: check.failed, first, jnp.any(pair.failed))
+        for first, pair in zip(estimate.checks, both.checks, strict=True)
+    ]
+    checks.append(Check(gap > allowed, Status.UNRESOLVED_DELAY, message, gap / jnp.abs(value)))
+    return estimate._replace(checks=checks, error=estimate.error + gap)
+
+
+def _has_transforms(layout: Layout, stays: dict[str, Any]) -> bool:
+    return (
+        bool(stays)
+        and sum(math.prod(layout.shape(name)) for name in layout.infected) <= _MOST_STATES
+        and all(map(has_closed_form, stays.values()))
+        and not any(link.is_migration and link.source in stays for link in layout.links)
+    )
+
+
+@jax.custom_jvp
+def _either(by_filters: Closed, harmonics: Harmonics, demand: Demand) -> Estimate:
+    value, trusted = in_blocks(spectral_r0, _BLOCK, harmonics, demand.rtol, demand.skip | demand.rough)
+    passed = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(lambda: by_filters()))
+    quick = passed._replace(value=value, error=demand.rtol * value)
+    return by_rule_only(redo_where(~trusted & ~demand.skip, quick, lambda solve: solve(), by_filters), by_filters)
+
+
+# Derivatives of every order come from the filters.
+_either.defjvp(lambda primals, tangents: jvp_along(lambda solve: solve(), primals[0], tangents[0]), symbolic_zeros=True)
+
+
+def transforms_first(
+    model: Model, rtol: Array, new_infections: tuple[str, ...] | None, repeats: tuple[int, ...] | None
+) -> Estimate | None:
+    """R0 alone, or None for a kind of model that only the filters can solve."""
+    plain = layout_of(model)
+    stays = {name: stay for name, stay in stays_of(model, plain).items() if name in plain.infected}
+    if model.period is None or not _has_transforms(plain, stays):
+        return None
+    prepared = for_r0(prepare(model, new_infections, rtol), model, repeats, adapts=True)
+    system = prepared.system
+    assert isinstance(system, FromFlows)
+    layout = system.equations.layout
+    delayed_at_rest = set(layout.hidden) & set(jax.eval_shape(lambda t: system.disease_free(t), rtol))
+    if delayed_at_rest or any(delay.name in system.counted for delay in layout.delays):
+        return None
+    if (harmonics := harmonics_of(*jax.lax.stop_gradient((system, stays)))) is None:
+        return None
+    surveyed = survey(prepared)
+    checks = prepared.checks + surveyed.checks
+    demand = Demand(rtol, surveyed.rough, any_failed(checks))
+
+    def at_detail(detail: Array) -> Estimate:
+        memories = Deferred(Closed(lambda: memories_of(model, layout, None, detail)))
+        detailed = eqx.tree_at(lambda system: system.equations.memories, system, memories)
+        solve = lambda system, demand: Floquet()._estimate(system, demand, VALUE_ONLY)
+        return across_kinks(solve, prepared._replace(system=detailed), demand)
+
+    by_filters = Closed(lambda: compared(jax.vmap(at_detail)(jnp.array(DETAILS)), model, rtol, False))
+    estimate = _either(by_filters, harmonics, demand._replace(rough=~(surveyed.blur <= rtol)))
+    return estimate._replace(checks=checks + estimate.checks)

@@ -1,0 +1,139 @@
+"""A seasonal system with delays, mode by mode: its rates as Fourier series, and its stays as Laplace transforms."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxr0._core.linalg import invert_m_matrix
+from jaxr0._core.runtime import as_float, epsilon
+from jaxr0._core.tracing.closure import Closed
+from jaxr0._core.tracing.structure import facts_in_time, with_fast_trigonometry
+from jaxr0._model.equations import State, gains, losses, totals
+from jaxr0._model.layout import pack, unpack
+from jaxr0._model.stays import laplace_transforms, mean_and_spread
+from jaxr0._threshold.approximations.galerkin import over_period
+from jaxr0._threshold.linearisation.linearised import FromFlows
+
+MODES = 63
+_PANELS = 128
+
+
+def points_for(modes: int) -> int:
+    """The modes of a rate to keep, and the times in half a period, so that its product with a series barely aliases."""
+    return 5 * (modes + 1) // 4
+
+
+def waves(angles: Any, modes: int, library: Any = jnp) -> Any:
+    """Indexed by cosine or sine, then by the mode from 0, then like `angles`."""
+    multiples = library.multiply.outer(library.arange(modes + 1.0), angles)
+    return library.stack([library.cos(multiples), library.sin(multiples)])
+
+
+class Harmonics(eqx.Module):
+    """Over the physical states. V leaves out the delays, which `response` puts back."""
+
+    new: Array  # the mean of F
+    rest: Array  # the mean of V
+    # What F, and V if it varies, add to their means in `rows` and `columns`; the last two axes are as in `waves`.
+    seasons: Array
+    tapers: Array  # no strong rhythm hides beyond the last mode
+    period: Array
+    leaving: Array  # by state, the mean rate of leaving by an ordinary flow
+    stays: tuple[Array, Array]  # by delayed state, the mean and the spread
+    rows: tuple[int, ...] = eqx.field(static=True)
+    columns: tuple[int, ...] = eqx.field(static=True)
+    routes: tuple[tuple[int, int], ...] = eqx.field(static=True)  # each delayed state, and the next one or -1
+
+    def response(self) -> Array:
+        """(d/dt + mean V)⁻¹ with the delays: the occupants of state i per new case in j, in mode k, at [i, j, k]."""
+        sources, targets = map(np.array, zip(*self.routes, strict=True))
+        states = np.arange(len(self.rest))
+        transfers, onward = jnp.diag(self.leaving) - self.rest, as_float(states[:, None] == targets)
+        spread_out = lambda values: values @ as_float(sources[:, None] == states)
+
+        def in_mode(mode: Array) -> Array:
+            z = self.leaving + 2j * jnp.pi / self.period * mode
+            density, survival = laplace_transforms(*self.stays, z[sources])
+            occupants = jnp.where(np.isin(states, sources), spread_out(survival), 1 / z)
+            # Solved for the inflows, since a fixed stay can hold nobody in a mode and yet pass it on.
+            passed_on = transfers * occupants + spread_out(onward * density)
+            return occupants[:, None] * invert_m_matrix(jnp.eye(len(states)) - passed_on)
+
+        return jax.vmap(in_mode, out_axes=-1)(jnp.arange(MODES + 1.0))
+
+
+def _flows(system: FromFlows, shapes: Mapping[str, Any], t: Array, x: State) -> list[State]:
+    """F x, V x, and the part of V x that is outflow, all without the delays."""
+    links, rates = system.equations.layout.ordinary, system.respond(t, x)
+    like = {name: jnp.zeros(shape) for name, shape in shapes.items()}
+    new = gains((link for link in links if link.name in system.counted), rates)
+    moved, lost = gains((link for link in links if link.name not in system.counted), rates), losses(links, rates)
+    negated = lambda terms: totals(((name, -term) for name, term in terms), like)
+    return [totals(new, like), negated(moved + lost), negated(lost)]
+
+
+def _series(matrices: Closed, edges: Array, block: tuple) -> tuple[Array, Array, Array]:
+    """The means of `matrices(t)`, the other Fourier coefficients of a block of it, and whether they taper."""
+    times, weights = over_period(edges, _PANELS)
+    turn, kept = 2 * jnp.pi / (edges[-1] - edges[0]), points_for(MODES)
+
+    def terms(t: Array) -> tuple[Array, Array]:
+        return matrices(t), waves(turn * t, kept - 1)
+
+    def add(sums: tuple[Array, ...], panel: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+        (values, modes), shares = jax.vmap(lambda t: with_fast_trigonometry(terms, t))(panel[0]), panel[1]
+        varying = values[:, *block]
+        more = (
+            jnp.einsum("t,t...->...", shares, values),
+            jnp.einsum("t,t...->...", shares, varying**2),
+            jnp.einsum("t...,twk->...wk", varying, 2 * shares[:, None, None] * modes),
+        )
+        return tuple(a + b for a, b in zip(sums, more, strict=True)), None
+
+    zeros = jnp.zeros(jax.eval_shape(matrices, edges[0]).shape)
+    start = zeros, zeros[block], jnp.zeros((*zeros[block].shape, 2, kept))
+    means, power, seasons = jax.lax.scan(add, start, (times.reshape(-1, 8), weights.reshape(-1, 8)))[0]
+    seasons *= np.arange(kept) > 0
+    # By Parseval. Even a jump leaves no more power beyond the last mode than in the octave below it.
+    by_mode = jnp.sum(seasons[..., : MODES + 1] ** 2, axis=-2) / 2
+    beyond = power - means[block] ** 2 - by_mode.sum(axis=-1)
+    tapers = beyond <= 2 * by_mode[..., MODES // 2 + 1 :].sum(axis=-1) + 1e6 * epsilon() * power
+    return means, seasons, jnp.all(tapers)
+
+
+def harmonics_of(system: FromFlows, stays: Mapping[str, Any]) -> Harmonics | None:
+    """None if a flow that competes with a delay varies in time, which no transform can express."""
+    layout, edges = system.equations.layout, system.schedule.edges()
+    shapes = {name: shape for name, shape in system.blocks if name not in layout.hidden}
+    places = unpack(np.arange(system.physical), shapes)  # pyright: ignore[reportArgumentType]
+    indices = lambda names: tuple(int(index) for name in shapes if name in names for index in places[name].ravel())
+    flows = lambda t, x: _flows(system, shapes, t, x)
+
+    facts = facts_in_time(lambda t: {name: flows(t, {name: jnp.ones(shape)}) for name, shape in shapes.items()})
+    timed = [
+        (kind, row, name) for name in shapes for kind in range(3) for row in shapes if facts[name][kind][row].timed
+    ]
+    delays = [delay for delay in layout.delays if delay.source in shapes]
+    if any(kind == 2 and row == delay.source for kind, row, _ in timed for delay in delays):
+        return None
+    rows, columns = indices({row for _, row, _ in timed}), indices({column for *_, column in timed})
+
+    def matrices(t: Array) -> Array:
+        column = lambda x: jnp.stack([pack(part[name] for name in shapes) for part in flows(t, unpack(x, shapes))])
+        return jax.vmap(column, out_axes=-1)(jnp.eye(system.physical))
+
+    block = np.ix_(range(2 if any(kind for kind, *_ in timed) else 1), rows, columns)
+    (new, rest, lost), seasons, tapers = _series(Closed(matrices, edges[0]), edges, block)
+    laws, routes = [], []
+    for delay in delays:
+        sources = indices({delay.source})
+        routes += zip(sources, indices({delay.target}) or [-1] * len(sources), strict=True)
+        laws.append([jnp.broadcast_to(number, delay.shape) for number in mean_and_spread(stays[str(delay.source)])])
+    means, spreads = map(pack, zip(*laws, strict=True))
+    period = edges[-1] - edges[0]
+    return Harmonics(new, rest, seasons, tapers, period, jnp.diag(lost), (means, spreads), rows, columns, tuple(routes))

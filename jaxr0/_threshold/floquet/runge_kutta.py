@@ -1,0 +1,140 @@
+"""Carrying vectors and matrices through a period by the classical Runge-Kutta method.
+
+This is the one hand-written integrator. Its fixed, shared grid is what makes a batch of R0
+values fast (see benchmarks/), and the tests hold it to Diffrax.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxr0._core.runtime import as_float
+from jaxr0._threshold.linearisation.mesh import Mesh
+from jaxr0._threshold.perron import log_matmul
+
+from .operator import Operator, Vector
+
+
+class Trial(eqx.Module):
+    """The linear ODE at a trial value `s` of log R0, or of the growth rate."""
+
+    operator: Operator
+    s: Array
+    for_growth: bool = eqx.field(static=True)
+
+    def at(self, s: Array) -> "Trial":
+        return Trial(self.operator, s, self.for_growth)
+
+    @property
+    def discount(self) -> Array:
+        """What the log multiplier is at the root."""
+        return self.s * self.operator.period if self.for_growth else as_float(0)
+
+
+class Stepper(NamedTuple):
+    """A trial, ready to step: F is multiplied by `weight`."""
+
+    operator: Operator
+    weight: Array
+
+    @staticmethod
+    def of(trial: Trial) -> "Stepper":
+        return Stepper(trial.operator, as_float(1) if trial.for_growth else jnp.exp(-trial.s))
+
+    def multiply(self, moment: Any, x: Vector) -> Vector:
+        return self.operator.multiply(moment, self.weight, x)
+
+
+class Stages(NamedTuple):
+    """The operator at the start, middle and end of a step."""
+
+    moments: tuple[Any, Any, Any]
+    length: Array
+
+
+def stages_of(operator: Operator, counts: Array, index: Array, before: Stages | None = None) -> Stages:
+    (start, middle, end), length = Mesh(operator.edges, counts).step(index)
+    # With no jump in between, one step starts where the last ended.
+    first = before.moments[2] if before is not None and counts.size == 1 else operator.moment(start)
+    return Stages((first, operator.moment(middle), operator.moment(end)), length)
+
+
+def one_step(stepper: Stepper, stages: Stages, x: Vector, keep: Callable[[Vector], Vector] = lambda x: x) -> Vector:
+    (start, middle, end), h = stages
+    toward = lambda slope, length: tuple(a + length * b for a, b in zip(x, slope, strict=True))
+    k1 = stepper.multiply(start, x)
+    k2 = keep(stepper.multiply(middle, toward(k1, h / 2)))
+    k3 = stepper.multiply(middle, toward(k2, h / 2))
+    k4 = stepper.multiply(end, toward(k3, h))
+    return toward([a + 2 * (b + c) + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)], h / 6)
+
+
+def take_steps(stepper: Stepper, counts: Array, bounds: tuple[Array, Array], state: tuple[Vector, Stages]) -> tuple:
+    # Each step gets its coefficients from the step before. Were they computed in place, XLA
+    # would compute them again for every compartment.
+    def advance(index: Array, state: tuple[Vector, Stages]) -> tuple[Vector, Stages]:
+        x, stages = state
+        x = stepper.operator.jointly(one_step(stepper, stages, x))
+        return x, stages_of(stepper.operator, counts, index + 1, stages)
+
+    return jax.lax.fori_loop(bounds[0], bounds[1], advance, state)
+
+
+def rescaled(x: Vector) -> tuple[Vector, Array]:
+    size = jax.lax.stop_gradient(jnp.asarray(sum(jnp.sum(jnp.abs(part)) for part in x)))
+    size = jnp.where(size == 0, 1, size)
+    return tuple(part * (1 / size) for part in x), size
+
+
+def blocks(first: Array | int, last: Array, length: int = 16) -> tuple[Array, Callable]:
+    """Runs of steps too short to overflow: how many, and the bounds of each."""
+    bounds = lambda block: (first + block * length, jnp.minimum(first + (block + 1) * length, last))
+    return (last - first + length - 1) // length, bounds
+
+
+class Carried(NamedTuple):
+    vector: Vector  # rescaled
+    log_scale: Array
+    least: Array  # the smallest share that any component had on the way
+
+
+def carry(trial: Trial, counts: Array, x: Vector, first: Array | int = 0, last: Array | None = None) -> Carried:
+    """Take `x` through steps `first` to `last`: the whole period by default."""
+    stepper = Stepper.of(trial)
+    count, bounds = blocks(first, jnp.sum(counts) if last is None else last)
+
+    def block(index: Array, state: tuple[Carried, Stages]) -> tuple[Carried, Stages]:
+        now, stages = state
+        x, stages = take_steps(stepper, counts, bounds(index), (now.vector, stages))
+        (x, size), least = rescaled(x), now.least
+        for part in x:
+            least = jnp.minimum(least, jnp.min(jnp.abs(jax.lax.stop_gradient(part))))
+        return Carried(x, now.log_scale + jnp.log(size), least), stages
+
+    start = Carried(x, as_float(0), as_float(1)), stages_of(trial.operator, counts, jnp.asarray(first))
+    return jax.lax.fori_loop(0, count, block, start)[0]
+
+
+def log_monodromy(trial: Trial, counts: Array) -> Array:
+    """The logarithm of each entry, so that no compartment is lost beside another."""
+    stepper, operator = Stepper.of(trial), trial.operator
+    count, bounds = blocks(0, jnp.sum(counts), 8)
+
+    def block(index: Array, logs: Array) -> Array:
+        stages = stages_of(operator, counts, bounds(index)[0])
+        column = lambda x: operator.join(take_steps(stepper, counts, bounds(index), (operator.split(x), stages))[0])
+        columns = jax.vmap(column, in_axes=1, out_axes=1)(jnp.eye(operator.size))
+        return log_matmul(jnp.log(jnp.maximum(columns, 0)), logs)
+
+    return jax.lax.fori_loop(0, count, block, jnp.log(jnp.eye(operator.size)))
+
+
+def scaled_monodromy(trial: Trial, counts: Array) -> tuple[Array, Array]:
+    """In plain numbers, and the logarithm of their scale. Differentiable in forward mode."""
+    ends = jax.vmap(lambda x: carry(trial, counts, trial.operator.split(x)))(jnp.eye(trial.operator.size))
+    log_scale = jax.lax.stop_gradient(jnp.max(ends.log_scale))
+    return jax.vmap(trial.operator.join)(ends.vector).T * jnp.exp(ends.log_scale - log_scale), log_scale

@@ -1,0 +1,112 @@
+"""Finding, on one grid, the `s` at which the monodromy's spectral radius is 1.
+
+The log radius is convex and falling in log R. It can be flat for a long way, where a slow
+compartment dominates, and then very steep; so the secant method is guarded by a bracket.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxr0._core.batching import batch_any, select
+from jaxr0._core.runtime import as_float, epsilon
+
+from .operator import Vector
+from .runge_kutta import Trial
+from .spectral_radius import Gauge, Reading
+
+# How far log R may move before the grid must be chosen anew.
+REACH = 3.0
+
+
+def scale_of(trial: Trial, s: Array) -> Array:
+    """The size that tolerances on `s` are relative to."""
+    return jnp.maximum(jnp.abs(s), 0.01 / trial.operator.period) if trial.for_growth else as_float(1)
+
+
+class Secant(NamedTuple):
+    s: Array  # the next trial
+    guess: Vector
+    slope: Array
+    slope_error: Array  # relative; infinite until a difference stands well above the doubt
+    previous_s: Array
+    previous: Reading
+    converged: Array
+    stuck: Array
+
+
+def blend(now: Vector, before: Vector, share: Array) -> Vector:
+    """Extrapolate a vector that sums to 1, keeping it positive."""
+    ahead = [jnp.maximum(a + share * (a - b), a / 2) for a, b in zip(now, before, strict=True)]
+    total = sum(jnp.sum(part) for part in ahead)
+    return tuple(part / total for part in ahead)
+
+
+def _slope(now: Secant, reading: Reading, rounding: Array, comparable: Array) -> tuple[Array, Array]:
+    rise, run = reading.log_radius - now.previous.log_radius, now.s - now.previous_s
+    noise = (reading.doubt + now.previous.doubt + 100 * rounding) / jnp.abs(rise)
+    usable = comparable & (rise * run < 0)
+    clear = usable & (noise < 0.25)
+    error = noise + 2 * jnp.abs(run) + 0.01
+    better = (clear & ((error < now.slope_error) | (jnp.abs(run) > 1e-3))) | (usable & jnp.isinf(now.slope_error))
+    return jnp.where(better, rise / run, now.slope), jnp.where(better & clear, error, now.slope_error)
+
+
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+
+
+def _guarded(now: Secant, reading: Reading, step: Array, bracket: _Bracket, stalled: Array, allowed: Array) -> Array:
+    """The step to take when only a closed bracket counts as convergence."""
+    direction, width = jnp.where(reading.log_radius > 0, 1.0, -1.0), bracket.high - bracket.low
+    # Aim just past the root, so that the bracket closes from the other side.
+    length = jnp.abs(step) + jnp.where(jnp.abs(step) < allowed, allowed / 4, 0)
+    length = jnp.where(stalled, jnp.maximum(length, 3 * jnp.abs(now.s - now.previous_s)), length)
+    return direction * jnp.where(jnp.isfinite(width) & (stalled | (length >= width)), width / 2, length)
+
+
+def solve_on_grid(gauge: Gauge, trial: Trial, counts: Array, start: Secant, rtol: Array) -> Secant:
+    rounding, period = 4 * epsilon() * jnp.sqrt(as_float(jnp.sum(counts))), trial.operator.period
+
+    def iterate(state: tuple[Secant, _Bracket, Array]) -> tuple[Secant, _Bracket, Array]:
+        now, bracket, iteration = state
+        reading = gauge(trial.at(now.s), counts, now.guess)
+        excess, doubt = reading.log_radius, reading.doubt + rounding
+        if trial.for_growth:
+            slope, slope_error, s, share = -period, as_float(0), excess / period, as_float(0)
+            converged, pinned = doubt <= rtol * scale_of(trial, s) * period, jnp.asarray(False)
+        else:
+            slope, slope_error = _slope(now, reading, rounding, iteration > 0)
+            to_root, direction = -excess / slope, jnp.where(excess > 0, 1.0, -1.0)
+            # Until the slope is known, move far enough to measure it.
+            step = jnp.where(jnp.isnan(slope), 0.05 * direction, to_root)
+            step = jnp.where(jnp.isinf(slope_error), direction * jnp.maximum(jnp.abs(step), 1e-3), step)
+            error = doubt / jnp.abs(slope)
+            if gauge.persists:
+                bracket = select(excess > 0, bracket._replace(low=now.s), bracket._replace(high=now.s))
+                stalled = (iteration > 0) & (excess / now.previous.log_radius > 0.5)
+                converged = (bracket.high - bracket.low <= rtol) & (error <= rtol)
+                inside = jnp.clip(now.s + to_root, *bracket) - now.s
+                step = jnp.where(converged, inside, _guarded(now, reading, step, bracket, stalled, rtol))
+            else:
+                error += jnp.abs(step) * jnp.minimum(slope_error + 10 * jnp.abs(step), 1)
+                # A steep slope measured elsewhere must not pass a plateau off as the root.
+                near = jnp.isfinite(start.slope_error) | (jnp.abs(excess) <= jnp.maximum(1e-4, 10 * rtol))
+                converged = jnp.isfinite(slope_error) & (error <= rtol) & near
+            s = jnp.clip(now.s + step, start.s - REACH, start.s + REACH)
+            pinned, run = (s == now.s) & (jnp.abs(step) > rtol), now.s - now.previous_s
+            share = jnp.where((iteration > 0) & (run != 0), jnp.clip((s - now.s) / run, -4, 4), 0)
+
+        stuck = ~converged & (pinned | ~jnp.isfinite(s + excess) | (jnp.isinf(doubt) & (iteration > 0)))
+        guess = blend(reading.lead_in, now.previous.lead_in, share)
+        after = Secant(jnp.where(stuck, now.s, s), guess, slope, slope_error, now.s, reading, converged, stuck)
+        return select(now.converged | now.stuck, now, after), bracket, iteration + 1
+
+    def unfinished(state: tuple[Secant, _Bracket, Array]) -> Array:
+        return batch_any(~state[0].converged & ~state[0].stuck) & (state[2] < gauge.most_iterations)
+
+    everywhere = _Bracket(as_float(-jnp.inf), as_float(jnp.inf))
+    return jax.lax.while_loop(unfinished, iterate, (start, everywhere, jnp.int32(0)))[0]

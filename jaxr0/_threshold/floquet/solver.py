@@ -1,0 +1,115 @@
+"""R0 by Floquet theory: the default method."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxr0._core.autodiff import by_gradient, in_both_modes
+from jaxr0._core.checks import Check, Status
+from jaxr0._core.runtime import epsilon
+from jaxr0._threshold.linearisation.averaged import never_clears, never_leave_checks, next_generation, persistence
+from jaxr0._threshold.linearisation.linearised import Linearised
+from jaxr0._threshold.method import Demand, Estimate, R0Method, Request
+from jaxr0._threshold.perron import abscissa, abscissa_signed, perron
+
+from .derivatives import eigensolution, floquet_root
+from .operator import operator_of
+from .periodic import Task
+from .refinement import Root
+from .runge_kutta import Carried, Trial, carry
+
+_EIGENFUNCTION_INTERVALS = 128
+
+
+def without_seasons(system: Linearised, matrices: tuple[Array, Array], request: Request) -> Estimate:
+    """The ordinary next-generation matrix."""
+    new, rest = matrices
+    if request.for_growth:
+        value = abscissa_signed(new - rest) if system.signed else abscissa(new - rest)[0]
+        return Estimate(value, 100 * epsilon() * jnp.max(jnp.abs(rest)), [])
+    if system.signed:
+        value, offspring = perron(new[: system.physical] @ jnp.linalg.solve(rest, system.entry))
+    else:
+        value, offspring = perron(next_generation(new, rest))
+    checks = never_leave_checks(system, never_clears(persistence(system.with_exponential_stays(rest))))
+    estimate = Estimate(value, 100 * epsilon() * value, checks)
+    if not request.with_eigenfunction:
+        return estimate
+    infected = jnp.linalg.solve(rest, system.entry @ offspring)[: system.physical]
+    return estimate._replace(times=jnp.zeros(1), eigenfunction=(infected / jnp.sum(infected))[None])
+
+
+def _eigenfunction(inputs: tuple[Linearised, Root, Array]) -> Array:
+    """The periodic solution at R0, at the given shares of the period."""
+    system, root, shares = inputs
+    operator = operator_of(system)
+    s, start, _ = eigensolution(operator, root, False)
+    # Make each output time the end of a piece, with steps as short as they were before.
+    edges = jnp.hstack([operator.edges[1:], operator.edges[0] + shares[1:-1] * operator.period])
+    order = jnp.argsort(edges)
+    edges = jnp.hstack([operator.edges[0], edges[order]])
+    density = root.counts / jnp.maximum(jnp.diff(operator.edges), epsilon() * operator.period)
+    piece = jnp.sum(operator.edges[1:-1] <= (edges[:-1] + edges[1:])[:, None] / 2, axis=1)
+    counts = jnp.nan_to_num(jnp.ceil(jax.lax.stop_gradient(jnp.diff(edges) * density[piece])))
+    counts = jnp.where(root.found, jnp.maximum(counts, 1), 1).astype(jnp.int32)
+    trial = Trial(operator.on(edges), s, False)
+
+    def advance(now: Carried, steps: tuple[Array, Array]) -> tuple[Carried, tuple[Array, Array]]:
+        moved = carry(trial, counts, now.vector, *steps)
+        moved = moved._replace(log_scale=now.log_scale + moved.log_scale)
+        return moved, (operator.join(moved.vector), moved.log_scale)
+
+    ends = jnp.cumsum(counts)
+    _, (vectors, log_scales) = jax.lax.scan(advance, Carried(start, 0 * s, 0 * s), (ends - counts, ends))
+    wanted = jnp.append(jnp.argsort(order)[root.counts.size :], len(order) - 1)
+    vectors = jnp.vstack([operator.join(start), vectors[wanted]])
+    log_scales = jnp.hstack([0.0, log_scales[wanted]])
+    infected = vectors[:, : system.physical] * jnp.exp(log_scales - jnp.max(log_scales))[:, None]
+    return infected / jnp.max(jnp.sum(infected, axis=1))
+
+
+class Floquet(R0Method):
+    """R0 is the R at which the monodromy matrix of x' = (F/R - V) x has spectral radius 1.
+
+    It controls its own error and copes with jumps, empty seasons and uncoupled strains. It
+    refuses a system whose fastest rate exceeds about four million per period. Without
+    seasons it is the spectral radius of the next-generation matrix F V⁻¹.
+    """
+
+    def _estimate(self, system: Linearised, demand: Demand, request: Request) -> Estimate:
+        period = system.schedule.period
+        if period is None:
+            return without_seasons(system, system.matrices(system.schedule.origin()), request)
+        task = Task(request, with_left=request.with_eigenfunction)
+
+        def solve(inputs: tuple[Linearised, Demand]) -> tuple[Array, tuple[Root, Array]]:
+            outcome = floquet_root(operator_of(inputs[0]), inputs[1], task)
+            return outcome.root.s, jax.lax.stop_gradient((outcome.root, outcome.trapped))
+
+        s, (root, trapped) = by_gradient(solve)((system, demand))
+        quantity = "The growth rate" if request.for_growth else "R0"
+        checks = [
+            *never_leave_checks(system, trapped),
+            Check(
+                root.too_stiff,
+                Status.TOO_STIFF,
+                f"{quantity} of {system.owner} needs more than 16 million steps per period for rtol=$0. "
+                "Check the units of the rates, merge a very short stage into the next, or raise rtol.",
+                demand.rtol,
+            ),
+            Check(
+                ~root.found,
+                Status.NOT_CONVERGED,
+                f"{quantity} of {system.owner} did not converge to rtol=$0. Raise rtol, and check "
+                "that the rates stay finite and that their jumps are declared.",
+                demand.rtol,
+            ),
+        ]
+        if request.for_growth:
+            return Estimate(s, root.error, checks)
+        estimate = Estimate(jnp.exp(s), jnp.exp(root.s) * (root.error + demand.rtol / 4), checks)
+        if not request.with_eigenfunction:
+            return estimate
+        shares = jnp.linspace(0, 1, _EIGENFUNCTION_INTERVALS + 1)
+        eigenfunction = in_both_modes(_eigenfunction)((system, root, shares))
+        return estimate._replace(times=shares * period, eigenfunction=eigenfunction)

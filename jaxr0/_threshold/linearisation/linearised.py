@@ -1,0 +1,159 @@
+"""The infected compartments near the disease-free state: x' = (F(t) - V(t)) x."""
+
+import abc
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxr0._core.runtime import epsilon
+from jaxr0._model.delays.filters import OFFSET, ORDER
+from jaxr0._model.delays.hidden import ages
+from jaxr0._model.equations import Equations, State, gains, losses, totals
+from jaxr0._model.layout import Shape, pack, unpack
+from jaxr0._model.schedule import Schedule
+
+_LARGEST_CHECKED_BY_ENTRY = 32
+
+
+class Linearised(eqx.Module):
+    schedule: Schedule
+    owner: str = eqx.field(static=True)
+    blocks: tuple[tuple[str, Shape], ...] = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def apply(self, t: Array, x: State) -> tuple[State, State]:
+        """F x and V x. Compartments that `x` omits are empty."""
+
+    @abc.abstractmethod
+    def nonnegative(self, t: Array) -> dict[str, Array]:
+        """Rates that may not be negative, each under a phrase that names it."""
+
+    @property
+    def shapes(self) -> dict[str, Shape]:
+        return dict(self.blocks)
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for _, shape in self.blocks)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """For each state, the physical one that it belongs to. Those that hold a delay's ages come last."""
+        return np.arange(self.size)
+
+    @property
+    def entry(self) -> Array:
+        """Column l is the state of one individual who has just entered physical state l."""
+        return jnp.eye(self.size)
+
+    @property
+    def physical(self) -> int:
+        return int(self.owners.max()) + 1
+
+    @property
+    def signed(self) -> bool:
+        """Whether F and -V can have negative entries off the diagonal."""
+        return self.physical < self.size
+
+    def physical_parts(self, values: Array) -> State:
+        ends = np.cumsum([math.prod(shape) for _, shape in self.blocks])
+        return unpack(values, dict(self.blocks[: int(np.sum(ends <= self.physical))]))
+
+    def with_exponential_stays(self, matrix: Array) -> Array:
+        """F or V over the physical states, as if each delay were a rate with the same mean."""
+        if not self.signed:
+            return matrix
+        resting = (self.owners[:, None] == np.arange(self.physical)) * OFFSET
+        resting[: self.physical] = np.eye(self.physical)
+        return matrix[: self.physical] @ resting
+
+    def apply_flat(self, t: Array, x: Array) -> tuple[Array, Array]:
+        new, rest = self.apply(t, unpack(x, self.shapes))
+        return pack(new[name] for name in self.shapes), pack(rest[name] for name in self.shapes)
+
+    def matrices(self, t: Array) -> tuple[Array, Array]:
+        return jax.vmap(lambda x: self.apply_flat(t, x), out_axes=1)(jnp.eye(self.size))
+
+
+class FromFlows(Linearised):
+    equations: Equations
+    disease_free: Callable[[Array], State]
+    counted: tuple[str, ...] = eqx.field(static=True)
+
+    def _delayed(self) -> dict[str, np.ndarray]:
+        """By delayed infected compartment, the indices of its physical states."""
+        starts = np.cumsum([0, *(math.prod(shape) for _, shape in self.blocks)])
+        indices = {name: np.arange(starts[k], starts[k + 1]) for k, name in enumerate(self.shapes)}
+        return {str(d.source): indices[d.source] for d in self.equations.layout.delays if d.source in indices}
+
+    @property
+    def owners(self) -> np.ndarray:
+        hidden = [np.repeat(indices, ORDER - 1) for indices in self._delayed().values()]
+        return np.concatenate([np.arange(self.size - sum(map(len, hidden))), *hidden])
+
+    @property
+    def entry(self) -> Array:
+        memories, shapes = self.equations.memories(), self.shapes
+        moments = (jnp.broadcast_to(memories[name].admit(None), shapes[ages(name)]) for name in self._delayed())
+        weights = jnp.concatenate([jnp.ones(self.physical), pack(moments)])
+        return weights[:, None] * (self.owners[:, None] == np.arange(self.physical))
+
+    def state(self, t: Array) -> State:
+        return self.equations.layout.empty_state() | self.disease_free(t)
+
+    def respond(self, t: Array, x: State) -> dict[str, Array]:
+        """The rate of each flow per small amount `x` of infection."""
+        state, empty = self.state(t), {name: jnp.zeros_like(size) for name, size in x.items()}
+        return jax.jvp(lambda x: self.equations.rates(t, state | x), (empty,), (x,))[1]
+
+    def apply(self, t: Array, x: State) -> tuple[State, State]:
+        links, rates = self.equations.layout.links, self.respond(t, x)
+        like = {name: jnp.zeros(shape) for name, shape in self.blocks}
+        new = gains((link for link in links if (link.parent or link.name) in self.counted), rates)
+        rest = gains((link for link in links if (link.parent or link.name) not in self.counted), rates) + losses(
+            links, rates
+        )
+        return totals(new, like), totals(((name, -term) for name, term in rest), like)
+
+    def nonnegative(self, t: Array) -> dict[str, Array]:
+        layout, base = self.equations.layout, self.equations.rates(t, self.state(t))
+        result = {
+            f"flow {link.name!r}": jnp.abs(base[link.name]) if link.is_net else base[link.name]
+            for link in layout.ordinary
+            if not layout.touches_infected(link)
+        }
+        for name, shape in (block for block in self.blocks if block[0] not in layout.hidden):
+            size = math.prod(shape)
+            if shape and size <= _LARGEST_CHECKED_BY_ENTRY:
+                units = jnp.eye(size).reshape(size, *shape)
+                rates = jax.vmap(lambda unit, name=name: self.respond(t, {name: unit}))(units)
+            else:
+                rates = self.respond(t, {name: jnp.ones(shape)})
+            links = list(filter(layout.touches_infected, layout.ordinary))
+            for link in links:
+                rate = rates[link.name]
+                if link.is_net:  # at the carrying capacity it is zero, give or take rounding
+                    rate += epsilon() ** 0.6 * jnp.max(jnp.abs(pack(rates[other.name] for other in links)))
+                result[f"flow {link.name!r}, per individual in {name!r},"] = rate
+        return result
+
+
+class FromMatrices(Linearised):
+    both: Callable[[Array], tuple[Array, Array]]
+
+    def apply(self, t: Array, x: State) -> tuple[State, State]:
+        new, rest = self.both(t)
+        return {"x": new @ x["x"]}, {"x": rest @ x["x"]}
+
+    def matrices(self, t: Array) -> tuple[Array, Array]:
+        return self.both(t)
+
+    def nonnegative(self, t: Array) -> dict[str, Array]:
+        new, rest = self.both(t)
+        transfers = jnp.where(jnp.eye(self.size, dtype=bool), 0 * rest, -rest)
+        return {"an entry of F": new, "a transfer (an off-diagonal entry of -V)": transfers}

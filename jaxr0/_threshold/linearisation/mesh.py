@@ -1,0 +1,54 @@
+"""A grid over one period that is even within each smooth piece."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxr0._core.batching import batch_max
+from jaxr0._model.schedule import inside, nudge
+
+
+class Mesh(NamedTuple):
+    edges: Array
+    counts: Array  # steps in each piece
+
+    @staticmethod
+    def even(edges: Array, steps: int) -> "Mesh":
+        """About this many steps in all. Under `vmap` all rows share the counts."""
+        lengths = jnp.diff(jax.lax.stop_gradient(edges))
+        shares = jnp.clip(jnp.nan_to_num(lengths / jnp.sum(lengths)), 0, 1)
+        return Mesh(edges, batch_max(jnp.maximum(jnp.ceil(steps * shares - 1e-6), 1).astype(jnp.int32)))
+
+    @property
+    def total(self) -> Array:
+        return jnp.sum(self.counts, dtype=jnp.int32)
+
+    def refined(self, factor: int) -> "Mesh":
+        return Mesh(self.edges, self.counts * factor)
+
+    def place(self, index: Array, with_ends: bool = False) -> tuple[Array, Array, Array]:
+        """The piece that a step (or a point) lies in, its position there, and that piece's count."""
+        if self.counts.size == 1:
+            return jnp.int32(0), index, self.counts[0]
+        ends = jnp.cumsum(self.counts + with_ends)
+        piece = jnp.sum(ends[:-1] <= index)
+        return piece, index - (ends - self.counts - with_ends)[piece], self.counts[piece]
+
+    def bounds(self, piece: Array) -> tuple[Array, Array]:
+        if self.counts.size == 1:
+            return self.edges[0], self.edges[1]
+        return self.edges[piece], self.edges[piece + 1]
+
+    def time(self, piece: Array, share: Array) -> Array:
+        start, end = self.bounds(piece)
+        margin = nudge(jnp.abs(self.edges[0]) + jnp.abs(self.edges[-1]))
+        return inside(start + share * (end - start), start, end, margin)
+
+    def step(self, index: Array) -> tuple[list[Array], Array]:
+        """The times at the start, middle and end of a step, and its length."""
+        piece, position, count = self.place(index)
+        start, end = self.bounds(piece)
+        position, share = position.astype(start.dtype), 1 / count.astype(start.dtype)
+        return [self.time(piece, (position + offset) * share) for offset in (0, 0.5, 1)], (end - start) * share

@@ -1,0 +1,128 @@
+"""From a model to its linearisation, with the checks that R0 is defined for it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxr0._core.checks import Check, any_failed
+from jaxr0._core.names import require_known
+from jaxr0._core.runtime import as_float
+from jaxr0._core.tracing.closure import Closed
+from jaxr0._core.tracing.levels import with_level_roots
+from jaxr0._core.tracing.structure import facts_in_time, merged
+from jaxr0._dynamics.steady.disease_free import find_disease_free
+from jaxr0._model.equations import equations_of, require_model
+from jaxr0._model.layout import Layout, as_names, pack
+from jaxr0._model.linear_system import LinearSystem
+from jaxr0._model.mistakes import explained
+from jaxr0._model.model import Model
+from jaxr0._model.parameters import parameter_checks
+from jaxr0._model.schedule import Schedule, schedule_of
+from jaxr0._model.timing.kinks import ends_of_roots, following
+from jaxr0._model.timing.marching import Window
+from jaxr0._model.timing.periodicity import check_time_dependence
+
+from .assumptions import assumption_checks
+from .linearised import FromFlows, FromMatrices, Linearised
+
+
+class Prepared(NamedTuple):
+    system: Linearised
+    checks: list[Check]
+    has_kinks: Array
+    sharp: bool  # the rates could hide a narrow peak
+    rates: Callable[[Array], dict[str, Array]]  # as the user wrote them, each under a phrase that names it
+
+
+def counted_flows(layout: Layout, chosen: Any) -> tuple[str, ...]:
+    if not layout.infected:
+        raise ValueError(f"{layout.owner} has no infected compartments: list them in `infected`.")
+    if chosen is None:
+        names = tuple(link.name for link in layout.links if layout.is_infection(link))
+    else:
+        names, links = as_names(chosen), {link.name: link for link in layout.links if not link.is_hidden}
+        for name in names:
+            require_known(name, links, "flow", "new_infections")
+            if links[name].target not in layout.infected:
+                raise ValueError(
+                    f"new_infections lists {name!r}, which does not lead into an infected compartment "
+                    f"({', '.join(layout.infected)})."
+                )
+    if not names:
+        raise ValueError(
+            f"No flow of {layout.owner} counts as a new infection. One must lead into an infected "
+            "compartment from an uninfected one or from the outside, or be named in new_infections."
+        )
+    return names
+
+
+def _for_solvers(schedule: Schedule, rates: Callable[[Array], Any], owner: str, skip: Array) -> Schedule:
+    if schedule.period is None:
+        return schedule
+    window = Window(schedule, schedule.origin(), schedule.origin() + schedule.period)
+    return ends_of_roots(rates, window, jnp.zeros(0), owner, skip, recur=True).schedule
+
+
+def _prepare_model(model: Model, new_infections: Any, rtol: Array, detail: ArrayLike) -> Prepared:
+    equations, checks = equations_of(model, detail=detail)
+    layout, schedule = equations.layout, equations.schedule
+    counted = counted_flows(layout, model.new_infections if new_infections is None else new_infections)
+
+    def named_rates(t: Array) -> dict[str, Array]:
+        named = {f"flow {name!r}": rate for name, rate in equations.rates_with_everyone(t).items()}
+        if equations.disease_free is not None:
+            named["disease_free(t)"] = pack(equations.disease_free(t).values())
+        return named
+
+    timing = check_time_dependence(named_rates, schedule, any_failed(checks), layout.owner)
+    checks += timing.checks
+    schedule = _for_solvers(timing.informed(schedule), named_rates, layout.owner, any_failed(checks))
+    equations = dataclasses.replace(equations, schedule=schedule)
+    one_sided = equations.from_positive_side()
+    disease_free, schedule, settling = find_disease_free(equations, one_sided, any_failed(checks), rtol)
+    blocks = tuple(layout.shapes_of(layout.infected).items())
+    system = FromFlows(schedule, layout.owner, blocks, one_sided, disease_free, counted)
+    # Imports keep a computed state from settling, but a wrong given state looks like imports.
+    assumed = assumption_checks(system)
+    checks += assumed + settling if equations.disease_free is None else settling + assumed
+    return Prepared(system, checks, timing.has_kinks, merged(facts_in_time(named_rates)).sharp, named_rates)
+
+
+def _prepare_matrices(given: LinearSystem) -> Prepared:
+    def both(t: Array) -> tuple[Array, Array]:
+        new, rest = (jnp.atleast_2d(as_float(function(t))) for function in (given.F, given.V))
+        if new.shape != rest.shape or new.shape != (len(new), len(new)):
+            raise ValueError(f"F and V must be square and of one size; got shapes {new.shape} and {rest.shape}.")
+        return new, rest
+
+    owner, schedule = "the LinearSystem", schedule_of(given)
+    with explained("The LinearSystem's F or V"):
+        closed = Closed(with_level_roots(both, as_float(0)) or both, as_float(0))
+    checks = schedule.checks(owner) + parameter_checks(given)
+    named = lambda t: dict(zip("FV", closed(t), strict=True))
+    schedule = following(schedule, given, named)
+    timing = check_time_dependence(named, schedule, any_failed(checks), owner)
+    size = len(jax.eval_shape(named, as_float(0))["F"])
+    schedule = _for_solvers(timing.informed(schedule), named, owner, any_failed(checks))
+    system = FromMatrices(schedule, owner, (("x", (size,)),), closed)
+    return Prepared(system, checks + timing.checks, timing.has_kinks, merged(facts_in_time(named)).sharp, named)
+
+
+def require_linearisable(model: Any, new_infections: Any, verb: str) -> tuple[str, ...] | None:
+    """Check the arguments that every threshold verb shares; returns `new_infections`, hashable."""
+    if not isinstance(model, LinearSystem):
+        require_model(model, verb, "a jaxr0.Model or a LinearSystem")
+    elif new_infections is not None:
+        raise ValueError("new_infections does not apply to a LinearSystem: its F says what is counted.")
+    return None if new_infections is None else as_names(new_infections)
+
+
+def prepare(model: Model | LinearSystem, new_infections: Any, rtol: Array, detail: ArrayLike = 1.0) -> Prepared:
+    if isinstance(model, LinearSystem):
+        return _prepare_matrices(model)
+    return _prepare_model(model, new_infections, rtol, detail)

@@ -1,0 +1,90 @@
+"""One look at every rate over a period: its sign, and whether it has fine detail."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxr0._core.checks import Check, Status
+from jaxr0._core.runtime import as_float, epsilon
+from jaxr0._core.tracing.closure import Closed
+from jaxr0._core.tracing.structure import Facts, facts_in_time, with_fast_trigonometry
+
+from .mesh import Mesh
+from .preparation import Prepared
+
+_COARSER = 8
+
+
+def _scan_period(prepared: Prepared, names: list[str]) -> tuple[dict[str, Array], dict[str, Array], Array]:
+    """The least value and the mean size of each named rate, and the share of a mean that a coarse grid misses."""
+    system = jax.lax.stop_gradient(prepared.system)
+    edges = system.schedule.edges()
+    mesh = Mesh.even(edges, 256 if prepared.sharp else 16).refined(2 * _COARSER)
+
+    pick = lambda rates: {name: rates[name] for name in names}
+    timed = Closed(lambda t: pick(with_fast_trigonometry(system.nonnegative, t)), edges[0])
+
+    def visit(index: Array, totals: tuple) -> tuple:
+        # Simpson's rule, on this grid and on every eighth point of it.
+        piece, position, count = mesh.place(index, with_ends=True)
+        rates = timed(mesh.time(piece, position / count))
+        width = (edges[piece + 1] - edges[piece]) / (edges[-1] - edges[0]) / count
+
+        def weight(stride: int) -> Array:
+            inner = jnp.where(position % (2 * stride) == 0, 2, 4)
+            return jnp.where(position % count == 0, 1, inner) * (position % stride == 0) * stride * width / 3
+
+        least, fine, coarse = totals
+        return (
+            {name: jnp.minimum(least[name], rates[name]) for name in names},
+            {name: fine[name] + weight(1) * rates[name] for name in names},
+            {name: coarse[name] + weight(_COARSER) * rates[name] for name in names},
+        )
+
+    shapes = jax.eval_shape(lambda: timed(edges[0]))
+    zeros = {name: jnp.zeros(shapes[name].shape) for name in names}
+    least, fine, coarse = jax.lax.fori_loop(0, mesh.total + mesh.counts.size, visit, (zeros, zeros, zeros))
+    blur = as_float(0)
+    for name in names if prepared.sharp else ():
+        gap = jnp.abs(fine[name] - coarse[name])
+        blur = jnp.maximum(blur, jnp.max(jnp.where(gap > 0, gap / jnp.abs(fine[name]), 0)))
+    return least, fine, blur
+
+
+class Survey(NamedTuple):
+    checks: list[Check]
+    blur: Array  # the relative error of averaging the rates over 512 points; infinite with an undeclared kink
+
+    @property
+    def rough(self) -> Array:
+        """Whether the rates have too much detail for a coarse grid."""
+        return self.blur > epsilon() ** 0.45
+
+
+def survey(prepared: Prepared) -> Survey:
+    system = jax.lax.stop_gradient(prepared.system)
+    facts: dict[str, Facts] = facts_in_time(system.nonnegative)
+    least = sizes = system.nonnegative(system.schedule.origin())
+    blur = as_float(0)
+    timed = [name for name in facts if facts[name].timed]
+    if timed and system.schedule.period is not None:
+        lowest, means, blur = _scan_period(prepared, timed)
+        least, sizes = least | lowest, sizes | means
+
+    invalid, negative = [], []
+    for name in (name for name in facts if not facts[name].zero):
+        subject = f"In {system.owner}, {name}"
+        message = (
+            f"{subject} is not finite near the disease-free state. Look for a NaN, a division by zero, "
+            "or a power of the infected below 1."
+        )
+        invalid.append(Check(~jnp.isfinite(least[name] + sizes[name]), Status.NOT_FINITE, message))
+        below = least[name] < -(epsilon() ** 0.6) * jnp.abs(sizes[name])
+        message = (
+            f"{subject} has a negative rate, down to $0. Check the parameters and forcing that it uses. "
+            "If it stands for births less deaths, write it as two flows."
+        )
+        negative.append(Check(below, Status.NEGATIVE_RATE, message, jnp.min(least[name])))
+    return Survey(negative + invalid, jnp.where(prepared.has_kinks, jnp.inf, blur))

@@ -1,0 +1,96 @@
+"""The linearised model after its one-off changes. R0 looks only before them, but a lineage lives through them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxr0._core.checks import Check, Status, first_where
+from jaxr0._core.runtime import as_float, epsilon
+from jaxr0._model.equations import State, gross_traffic, net_change
+from jaxr0._model.schedule import Schedule
+from jaxr0._model.timing.jumps import find_irregularities
+from jaxr0._model.timing.periodicity import probe_times
+
+from .linearised import FromFlows, Linearised
+
+_GRID = (np.arange(64) + 0.382) / 64
+_DISTANCES = 0.0137 * 1.618 ** np.arange(30)  # up to 15,000: past any likely time scale
+
+
+def _just_after(t: Array) -> Array:
+    return t + epsilon() ** 0.4 * (1 + jnp.abs(t))
+
+
+def settled_from(schedule: Schedule) -> Array:
+    """A time from which the rates repeat, or are constant, for ever."""
+    return jax.lax.stop_gradient(_just_after(jnp.max(schedule.switches))) if schedule.switches.size else as_float(0)
+
+
+def times_from(schedule: Schedule, start: Array) -> Array:
+    """Times that show the rates from `start` on: across a period and beside its jumps, if there is one."""
+    schedule = jax.lax.stop_gradient(schedule)
+    if schedule.period is None:
+        return start + (jnp.hstack([0.0, _DISTANCES]) if schedule.switches.size else jnp.zeros(1))
+    return start + (jnp.hstack([probe_times(schedule), schedule.period * _GRID]) - start) % schedule.period
+
+
+def times_across(schedule: Schedule) -> Array:
+    """Times that show the rates before and after every switch."""
+    starts = jax.lax.stop_gradient(_just_after(schedule.switches))
+    later = jax.vmap(lambda start: times_from(schedule, start))(starts).ravel()
+    before = schedule.origin()[None] if schedule.period is None else times_from(schedule, schedule.origin())
+    return jnp.hstack([jax.lax.stop_gradient(before), later])
+
+
+def _disease_free_checks(system: FromFlows, times: Array) -> list[Check]:
+    schedule, layout = system.schedule, system.equations.layout
+
+    def drift(t: Array) -> tuple[State, State]:
+        state, slope = jax.jvp(system.state, (t,), (jnp.ones_like(t),))
+        rates = system.equations.rates(t, state)
+        change = net_change(layout.links, rates, state)
+        return {name: change[name] - slope[name] for name in state}, gross_traffic(layout.links, rates, state)
+
+    origin = schedule.origin()
+    earlier = origin + (0 * times if schedule.period is None else (times - origin) % schedule.period)
+    (after, gross), (before, _) = jax.vmap(drift)(times), jax.vmap(drift)(earlier)
+    checks = []
+    for name in layout.visible:
+        moved = jnp.abs(after[name] - before[name]) > epsilon() ** 0.45 * jnp.max(gross[name], axis=0)
+        message = (
+            f"By t = $0 a switch makes {name!r} of {layout.owner} leave its disease-free state, which the risk of "
+            "an outbreak rests on. Give the model a disease_free(t) method that holds after the switch too."
+        )
+        when = first_where(moved.reshape(len(times), -1).any(axis=1), times)
+        checks.append(Check(moved, Status.NO_DISEASE_FREE_STATE, message, when))
+    return checks
+
+
+def _repetition_check(system: Linearised) -> Check:
+    schedule = system.schedule
+    times = times_from(schedule, settled_from(schedule))
+    others = times[:1] + 0 * times if schedule.period is None else times + 37 * schedule.period
+    here, there = (jnp.stack(jax.vmap(system.matrices)(ts), axis=1) for ts in (times, others))
+    varies = jnp.abs(here - there) > epsilon() ** 0.5 * jnp.max(jnp.abs(here), axis=0)
+    habit = "constant" if schedule.period is None else "periodic"
+    message = f"The rates of {system.owner} are not {habit} after its last switch. Ask for the risk `until` a date."
+    return Check(varies, Status.NOT_PERIODIC, message)
+
+
+def switch_checks(system: Linearised, until: Array | None, skip: Array) -> list[Check]:
+    """What `prepare` and `survey` check before the first switch, from then until `until` or for ever."""
+    if not system.schedule.switches.size:
+        return []
+    system, until = jax.lax.stop_gradient((system, until))
+    schedule, origin = system.schedule, system.schedule.origin()
+    end = settled_from(schedule) + (_DISTANCES[-1] if schedule.period is None else schedule.period)
+    end = end if until is None else jnp.minimum(end, until)
+    times = jnp.minimum(times_across(schedule), end - epsilon() ** 0.5 * jnp.abs(end))
+    checks = _disease_free_checks(system, times) if isinstance(system, FromFlows) else []
+    for name, rates in jax.vmap(system.nonnegative)(times).items():
+        bad = ~(rates >= -(epsilon() ** 0.6) * jnp.max(jnp.abs(rates), axis=0))
+        message = f"In {system.owner}, {name} has the rate $0 after a switch. It must be finite and not negative."
+        checks.append(Check(bad, Status.NEGATIVE_RATE, message, first_where(bad, rates)))
+    checks += find_irregularities(system.matrices, schedule, origin, end, system.owner, skip).checks
+    return checks + ([_repetition_check(system)] if until is None else [])
