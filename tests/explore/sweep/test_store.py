@@ -19,7 +19,7 @@ import jaxr0
 from jaxr0._explore.sweep.provenance import provenance_of
 from jaxr0._explore.sweep.rows import rows_of
 from tests.examples import SEIR, SIR
-from tests.explore import stored
+from tests.explore.sweep import stored
 
 ROOT = Path(__file__).parents[3]
 GRID = {"beta": np.linspace(0.1, 1, 5), "gamma": [0.5, 0.25, 0.1]}
@@ -123,7 +123,8 @@ def test_there_is_a_warning_if_only_some_rows_speak_for_the_code(half_finished, 
 
 
 def test_an_edit_under_a_decorator_is_refused_and_the_trace_is_the_same_in_another_process(tmp_path, monkeypatch):
-    code = "import sys; from tests.explore.sweep.stored import *; jaxr0.sweep(jaxr0.r0, Vector(), grid=GRID, out=sys.argv[1])"
+    code = "import sys; from tests.explore.sweep.stored import *; "
+    code += "jaxr0.sweep(jaxr0.r0, Vector(), grid=GRID, out=sys.argv[1])"
     subprocess.run([sys.executable, "-c", code, tmp_path], cwd=ROOT, check=True)
     assert jaxr0.sweep(jaxr0.r0, stored.Vector(), grid=stored.GRID, out=tmp_path)["ok"].all()
     monkeypatch.setattr(stored, "CAP", 39.0)
