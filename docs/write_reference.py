@@ -83,7 +83,7 @@ def entry(name: str, item: Any) -> Iterator[str]:
 
 def blocks() -> Iterator[str]:
     yield "# Reference\n\nEvery public name, from its docstring. `make reference` writes this page."
-    yield "`jaxr0.__version__` is the installed version, as a string."
+    yield "`jaxr0.__version__` is the version, as a string."
     items = {name: getattr(jaxr0, name) for name in sorted(jaxr0.__all__) if name not in ("models", "plot")}
     for package, title in TOPICS.items():
         yield f"## {title}"

@@ -4,15 +4,9 @@ import lazy_loader as _lazy_loader
 
 from ._core.settings import configure as _configure
 
+__version__ = "0.1.0"  # a test holds it to pyproject.toml
+
 _configure()
 
 # Names are listed in __init__.pyi and load on first use, so that `jaxr0 --help` need not wait for JAX.
-_load, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)  # pyright: ignore
-
-
-def __getattr__(name: str) -> object:
-    if name != "__version__":
-        return _load(name)
-    from importlib import metadata
-
-    return metadata.version(__name__)
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)  # pyright: ignore
