@@ -14,7 +14,8 @@ PAGE = Path(__file__).with_name("reference.md")
 TOPICS = {
     "_model": "Writing a model",
     "_dynamics": "Simulation",
-    "_threshold": "R0 and risk",
+    "_threshold": "R0",
+    "_branching": "Risk",
     "_data": "Counts",
     "_inference": "Fitting",
     "_explore": "Sweeps and sensitivity",
