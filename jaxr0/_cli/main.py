@@ -23,7 +23,7 @@ def _plain_warnings(options: argparse.Namespace) -> Iterator[None]:
     options.warnings, options.shows_warnings = [], True
 
     def show(message: Warning | str, category: type[Warning], *_: Any) -> None:
-        sentence = messages.with_flags(str(message), options)
+        sentence = messages.with_flags(message, options)
         if not cache.absorbs(sentence) and sentence not in options.warnings:
             options.warnings.append(sentence)
             if options.shows_warnings:

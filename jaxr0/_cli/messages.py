@@ -12,7 +12,24 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
+from jaxr0._core.messages import Mention, Message
+
 T = TypeVar("T")
+
+# By code, the flag that a remedy needs, and how the command line words it. Any other code is the name of an option.
+REMEDIES = {
+    "stiff_solver": ("stiff", "--stiff"),
+    "negative_binomial": ("likelihood", "Use --likelihood negative-binomial"),
+    "normal": ("likelihood", "--likelihood normal"),
+    "free_background": ("free", "add background to --free"),
+    "free_start": ("free", "add t0 or background to --free"),
+    "prior": ("priors", "give it a prior with --priors"),
+    "better_optimum": ("starts", "Fit again with more --starts"),
+    "plain_elasticities": ("flows", "Leave out --flows"),
+    "sobol": ("ranges", "--ranges with --method sobol"),
+    "one_row": ("set", "give those values to --set, as in `jaxr0 r0`,"),
+    "reader": ("file", "jaxr0"),
+}
 
 # Python's options that have a flag of the same name.
 _OPTIONS = (
@@ -62,7 +79,20 @@ def _flag(name: str, value: Any = None) -> str:
     return f"{flag}{'=' if text.lstrip(chr(39)).startswith('-') else ' '}{text}"
 
 
-def with_flags(message: str, options: argparse.Namespace) -> str:
+def _spelled(mention: Mention, options: argparse.Namespace) -> str:
+    flag, words = REMEDIES.get(mention.code) or (mention.code, _flag(mention.code, mention.value))
+    return words if hasattr(options, flag) else mention.text
+
+
+def with_flags(message: str | BaseException, options: argparse.Namespace) -> str:
+    """The message with `--dated end` for `dated="end"`, and so on for each mention whose flag the command has."""
+    parts = Message(message).parts
+    if all(isinstance(part, str) for part in parts):
+        return _rewritten(str(message), options)
+    return "".join(_spelled(part, options) if isinstance(part, Mention) else part for part in parts)
+
+
+def _rewritten(message: str, options: argparse.Namespace) -> str:
     """`dated="end"` becomes `--dated end`, if the command has that flag."""
 
     def spelled(found: re.Match) -> str:
@@ -128,7 +158,7 @@ def explain(error: BaseException, options: argparse.Namespace) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     if isinstance(error, _EXPECTED):
-        return with_flags(text or type(error).__name__, options)
+        return " ".join([with_flags(error, options), *notes]) or type(error).__name__
     return f"unexpected {type(error).__name__}: {text}. Add --traceback to see where it arose."
 
 
@@ -142,7 +172,7 @@ def attempt(what: str, compute: Callable[[], T]) -> T | None:
     try:
         return compute()
     except (ValueError, RuntimeError) as error:
-        warnings.warn(f"There is no {what}: {error}", stacklevel=1)
+        warnings.warn(Message(f"There is no {what}: ", error), stacklevel=1)
         return None
 
 

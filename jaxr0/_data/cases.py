@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxr0._core.display import as_html, by_group
+from jaxr0._core.messages import worded
 
+from .._core.display import as_html, by_group
 from .calendars import as_moments, is_dated
 
 if TYPE_CHECKING:
@@ -106,7 +107,7 @@ def require_time_unit(cases: Cases, unit: str, owner: str) -> None:
     if cases.time_unit not in (None, unit):
         raise ValueError(
             f"The times are numbered in {cases.time_unit}s, but {owner} runs in {unit}s. Date the first row with "
-            f'first_date=, or pass calendar="none" if the numbers are {unit}s after all.'
+            + worded('<first_date=>, or pass <calendar="none"> if the numbers are {unit}s after all.', unit=unit)
         )
 
 

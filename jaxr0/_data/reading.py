@@ -7,6 +7,8 @@ from typing import IO, TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from jaxr0._core.messages import worded
+
 from .cases import Cases
 
 if TYPE_CHECKING:
@@ -81,7 +83,8 @@ def read_cases(
         return [as_text(value) for value in (values if several else [values])]
 
     if not isinstance(where, Mapping | None) or any(not texts(values) for values in (where or {}).values()):
-        raise ValueError(f"where must map columns to values, as in where={{'region': 'North'}}; got {where!r}.")
+        rule = worded("<where> must map columns to values, as in <where={example}>", example={"region": "North"})
+        raise ValueError(rule + f"; got {where!r}.")
     request = Request(
         time=() if time is None else tuple(texts(time)),
         count=None if count is None else as_text(count),

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jaxr0._core.messages import worded
+
 from .cells import as_text, distinct, folded, matches, says
 from .groups import doubt_headings
 from .numerals import as_number, is_number
@@ -101,7 +103,7 @@ def choose_time(table: Table, request: Request) -> tuple[int, ...]:
     if len(names) == 1 and not matches(names[0], table.names):
         names = names[0].split("+")
     if len(names) > 3:
-        raise ValueError(f"time takes one, two or three columns; got {listed(names)}.")
+        raise ValueError(worded("<time> takes one, two or three columns; got ") + f"{listed(names)}.")
     if names:
         return tuple(table.find(name, "time") for name in names)
     counts = matches(request.count or "", table.names)
@@ -109,9 +111,14 @@ def choose_time(table: Table, request: Request) -> tuple[int, ...]:
     if len(candidates) == 1:
         return candidates[0]
     if not candidates:
-        raise ValueError(f"No column of dates was found among {listed(table.names, 40)}. Name it with time=.")
+        raise ValueError(
+            f"No column of dates was found among {listed(table.names, 40)}. " + worded("Name it with <time=>.")
+        )
     spelled = [time_name(table, found) for found in candidates]
-    raise ValueError(f"Several columns could hold the time: {listed(spelled)}. Choose one, as in time={spelled[0]!r}.")
+    raise ValueError(
+        f"Several columns could hold the time: {listed(spelled)}. "
+        + worded("Choose one, as in <time={name!r}>.", name=spelled[0])
+    )
 
 
 def time_name(table: Table, time: tuple[int, ...]) -> str:
@@ -135,9 +142,13 @@ def choose_count(table: Table, time: tuple[int, ...], request: Request) -> int:
     if len(candidates) == 1:
         return candidates[0]
     if not candidates:
-        raise ValueError(f"No column of counts was found among {listed(table.names, 40)}. Name it with count=.")
+        raise ValueError(
+            f"No column of counts was found among {listed(table.names, 40)}. " + worded("Name it with <count=>.")
+        )
     names = [table.names[column] for column in candidates]
-    raise ValueError(f"Several columns could hold the counts: {listed(names, 40)}. Choose one with count=.")
+    raise ValueError(
+        f"Several columns could hold the counts: {listed(names, 40)}. " + worded("Choose one with <count=>.")
+    )
 
 
 def _labels_rows(table: Table, column: int) -> bool:

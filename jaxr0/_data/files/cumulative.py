@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jaxr0._core.messages import worded
+
 from .request import Request, counted
 
 
@@ -28,7 +30,7 @@ def new_cases(
         counts[known[0]] = np.nan
         request.note(
             f"The first total, {values[1]:.12g}, built up over an unknown time, so the first count is missing. "
-            "Pass initial_total=0 if those cases all belong to the first row."
+            + worded("Pass <initial_total=0> if those cases all belong to the first row.")
         )
     if (bridged := start[known[1:]] > end[known[:-1]]).any():
         row = int(np.argmax(bridged))
@@ -43,7 +45,8 @@ def new_cases(
 def _revise(values: np.ndarray, start: np.ndarray, request: Request) -> np.ndarray:
     """`values` begins with the total before the first row."""
     if values[0] > values[1:].min():
-        raise ValueError(f"initial_total={values[0]:.12g} is above a later total, {values[1:].min():.12g}.")
+        given, later = f"{values[0]:.12g}", f"{values[1:].min():.12g}"
+        raise ValueError(worded("<initial_total={given}> is above a later total, {later}.", given=given, later=later))
     drops = -np.diff(values)
     falls = np.flatnonzero(drops > 0)
     if not falls.size:
@@ -55,8 +58,11 @@ def _revise(values: np.ndarray, start: np.ndarray, request: Request) -> np.ndarr
     summary = f"The running total falls {counted(len(falls), 'time')}, first {describe(falls[0])}."
     if request.revisions is None:
         raise ValueError(
-            f'{summary} Pass revisions="backdate" to take the retracted cases off the latest earlier counts, '
-            'or revisions="missing" to leave those intervals without a count.'
+            summary
+            + worded(
+                ' Pass <revisions="backdate"> to take the retracted cases off the latest earlier counts, '
+                'or <revisions="missing"> to leave those intervals without a count.'
+            )
         )
     if request.revisions == "missing":
         request.note(
@@ -67,7 +73,7 @@ def _revise(values: np.ndarray, start: np.ndarray, request: Request) -> np.ndarr
     if (restarts := falls[(2 * drops[falls] > values[falls]) & (values[falls] >= 20)]).size:
         raise ValueError(
             f"The running total falls {describe(restarts[0])}, which looks like a restart or a mistake and not a "
-            'revision. Correct the row, or pass revisions="missing".'
+            + worded('revision. Correct the row, or pass <revisions="missing">.')
         )
     revised = np.minimum.accumulate(values[::-1])[::-1]
     request.note(f"{summary} Lowered {counted((revised < values).sum(), 'earlier total')} to match the later ones.")

@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxr0._core.messages import worded
+
 from .request import Request
 
 
@@ -39,7 +41,7 @@ def calendar_dates(
         if steps in ({1}, {7}):
             raise ValueError(
                 f"{place(0)}, and the year seems to come first. Write the years with four digits, "
-                "or pass dayfirst=True or dayfirst=False if the year comes last."
+                + worded("or pass <dayfirst=True> or <dayfirst=False> if the year comes last.")
             )
     years = full_years(written, request)
     readings = {False: assemble(years, first, second)}
@@ -51,8 +53,8 @@ def calendar_dates(
     order = "day first" if dayfirst else "month first"
     if np.isnat(dates).any():
         row = int(np.argmax(np.isnat(dates)))
-        how = f" when read {order} (dayfirst={dayfirst})" if unordered[row] else ""
-        raise ValueError(f"{place(row)}, which is not a date{how}.")
+        how = worded(" when read {order} (<dayfirst={chosen}>)", order=order, chosen=dayfirst) if unordered[row] else ""
+        raise ValueError(f"{place(row)}, which is not a date" + how + ".")
     if unordered.any():
         request.note(f"Dates were read {order}.")
     return dates
@@ -69,7 +71,8 @@ def _settle_order(readings: dict[bool, np.ndarray], place: Callable[[int], str])
         if len(months) > 12 and (dates == dates.astype("M8[M]")).all():
             return dayfirst
     row = int(np.argmax(differing))
+    one, other = readings[True][row], readings[False][row]
     raise ValueError(
         f"{place(row)}, and no row shows whether the day or the month comes first. "
-        f"Pass dayfirst=True for {readings[True][row]}, or dayfirst=False for {readings[False][row]}."
+        + worded("Pass <dayfirst=True> for {one}, or <dayfirst=False> for {other}.", one=one, other=other)
     )

@@ -4,6 +4,8 @@ import codecs
 import contextlib
 import re
 
+from jaxr0._core.messages import worded
+
 from .cells import folded
 from .request import Request
 
@@ -22,15 +24,21 @@ def decode(data: bytes, request: Request) -> str:
     encoding = request.encoding or _evident_encoding(data)
     if encoding is None:
         encoding = _code_page(data, request)
-        request.note(f"The text is not UTF-8 and was read as {encoding}; pass encoding= if names look garbled.")
+        request.note(
+            f"The text is not UTF-8 and was read as {encoding}; " + worded("pass <encoding=> if names look garbled.")
+        )
     else:
         request.note(f"The text was read as {encoding}.")
     try:
         return data.decode(encoding)
     except LookupError:
-        raise ValueError(f'encoding must name a text encoding, such as "latin-1"; got {encoding!r}.') from None
+        raise ValueError(
+            worded('<encoding> must name a text encoding, such as "latin-1"; got ') + f"{encoding!r}."
+        ) from None
     except UnicodeError as error:
-        raise ValueError(f"The file is not valid {encoding} ({error}). Name its encoding with encoding=.") from None
+        raise ValueError(
+            f"The file is not valid {encoding} ({error}). " + worded("Name its encoding with <encoding=>.")
+        ) from None
 
 
 def _evident_encoding(data: bytes) -> str | None:

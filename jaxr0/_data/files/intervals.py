@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from jaxr0._data.calendars import is_dated
+from jaxr0._core.messages import worded
 
+from ..calendars import is_dated
 from .cells import says
 from .request import Request, counted
 
@@ -20,7 +21,10 @@ def infer_intervals(moments: np.ndarray, period: str | None, name: str, request:
     """`moments` are sorted and distinct."""
     if period:
         if request.interval not in (None, period):
-            raise ValueError(f"Each row names a {period}, which does not fit interval={request.interval!r}.")
+            raise ValueError(
+                f"Each row names a {period}, "
+                + worded("which does not fit <interval={given!r}>.", given=request.interval)
+            )
         request.note(f"Each row covers the {period} that it names.")
         return moments, moments + 7 * _DAY if period == "week" else _add_months(moments, _MONTHS_IN[period])
     if not is_dated(moments):
@@ -32,15 +36,17 @@ def infer_intervals(moments: np.ndarray, period: str | None, name: str, request:
         return monthly
     else:
         if isinstance(request.interval, float) and request.interval % 1:
-            raise ValueError(f"interval must be a whole number of days for these dates; got {request.interval}.")
+            raise ValueError(
+                worded("<interval> must be a whole number of days for these dates; got ") + f"{request.interval}."
+            )
         bounds = _by_steps(moments.astype(float) + (request.dated == "end"), moments, 1.0, "day", request)
         start, end = (np.round(bound).astype(np.int64).astype("M8[D]") for bound in bounds)
         if (end - start == _DAY).all():
             return start, end
     if request.dated == "start" and says(name, "end"):
         raise ValueError(
-            f'The name {name!r} says that rows are dated by the end of their interval. Pass dated="end", '
-            "or rename the column if they are not."
+            f"The name {name!r} says that rows are dated by the end of their interval. "
+            + worded('Pass <dated="end">, or rename the column if they are not.')
         )
     return start, end
 
@@ -88,7 +94,8 @@ def _by_steps(edges: np.ndarray, moments: np.ndarray, day: float, unit: str, req
     if interval is None or interval == "irregular":
         if not len(steps):
             raise ValueError(
-                'One row does not show how long its interval is. Pass interval="day", "week", "month" or a number.'
+                "One row does not show how long its interval is. "
+                + worded('Pass <interval="day">, "week", "month" or a number.')
             )
         usual = _usual_step(steps, unit)
     elif isinstance(interval, float):
@@ -96,7 +103,9 @@ def _by_steps(edges: np.ndarray, moments: np.ndarray, day: float, unit: str, req
     elif is_dated(moments):
         usual = _DAYS_IN[str(interval)] * day
     else:
-        raise ValueError(f"The times are plain numbers, so interval must be a number too; got {interval!r}.")
+        raise ValueError(
+            worded("The times are plain numbers, so <interval> must be a number too; got ") + f"{interval!r}."
+        )
     ratios = steps / usual
     leeway = 1e-9 if isinstance(interval, float) else _LEEWAY
     length = counted(f"{usual:.10g}" if usual != 1 else 1, unit)
@@ -137,7 +146,9 @@ def _refuse_uneven(ratios: np.ndarray, few_gaps: bool, moments: np.ndarray, leng
         raise ValueError(
             f"The rows are unevenly spaced: the step from {moments[row]} to {moments[row + 1]} "
             f"is not {length}. If they all cover the same length and some are absent, pass that length as "
-            f'interval= ({example}). If each reaches its neighbour, pass interval="irregular".'
+            + worded(
+                '<interval=> ({example}). If each reaches its neighbour, pass <interval="irregular">.', example=example
+            )
         )
 
 
@@ -145,8 +156,8 @@ def _refuse_overlap(too_close: np.ndarray, moments: np.ndarray, request: Request
     if too_close.any():
         row = int(np.argmax(too_close))
         raise ValueError(
-            f"The rows for {moments[row]} and {moments[row + 1]} are too close for interval={request.interval!r}, "
-            "which is the length that one row covers."
+            f"The rows for {moments[row]} and {moments[row + 1]} are too close for "
+            + worded("<interval={given!r}>, which is the length that one row covers.", given=request.interval)
         )
 
 
@@ -162,8 +173,10 @@ def explicit_intervals(start: np.ndarray, end: np.ndarray, request: Request) -> 
             return start, end + _DAY
         if not excluded:
             raise ValueError(
-                'No two rows adjoin, so it is unclear whether the ends are included. Pass dated="end" if they are '
-                "last days; otherwise name the starts alone with time=, and their length with interval=."
+                worded(
+                    'No two rows adjoin, so it is unclear whether the ends are included. Pass <dated="end"> if they '
+                    "are last days; otherwise name the starts alone with <time=>, and their length with <interval=>."
+                )
             )
     request.note("Each row runs from its start up to its end, which is excluded.")
     return start, end

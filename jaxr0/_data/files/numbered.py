@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxr0._core.messages import worded
+
 from .cells import says, words
 from .request import Request
 
@@ -28,10 +30,11 @@ def straight_through(numbers: np.ndarray, name: str, place: Callable[[int], str]
     is_new_year = falls_once and numbers[row - 1] in last and numbers[row] == 1
     if is_new_year and request.first_date is not None:
         return numbers + numbers[row - 1] * (np.arange(len(numbers)) >= row)
-    remedy = "Give the date of the first row as first_date=, add" if is_new_year else "Add"
+    remedy = worded("Give the date of the first row as <first_date=>, add") if is_new_year else "Add"
     raise ValueError(
         f"{place(row)}, so the numbers start again and the year is unknown. "
-        f'{remedy} a column of years, as in time="year+week", or number the rows straight through.'
+        + remedy
+        + worded(' a column of years, as in <time="year+week">, or number the rows straight through.')
     )
 
 
@@ -39,13 +42,19 @@ def as_dates(numbers: np.ndarray, name: str, first: np.ndarray, request: Request
     """The dates, and the period that each one starts, unless their spacing is to tell."""
     unit = unit_named(name) or request.interval
     if not isinstance(unit, str) or unit == "irregular":
-        raise ValueError(f'first_date needs to know what {name!r} counts. Say so, as in interval="week".')
+        raise ValueError(
+            worded('<first_date> needs to know what {name!r} counts. Say so, as in <interval="week">.', name=name)
+        )
     if (numbers % 1).any():
-        raise ValueError(f"first_date needs whole {unit}s, but {name!r} holds {numbers[numbers % 1 > 0][0]:g}.")
+        raise ValueError(
+            worded("<first_date> needs ") + f"whole {unit}s, but {name!r} holds {numbers[numbers % 1 > 0][0]:g}."
+        )
     elapsed = (numbers - numbers.min()).astype(np.int64)
     request.note(f"The times are numbered {unit}s, and {unit} {numbers.min():g} is dated {first}.")
     if unit in _DAYS_IN:
         return first + (elapsed * _DAYS_IN[unit]).astype("m8[D]"), None
     if (month := first.astype("M8[M]")) != first:
-        raise ValueError(f"first_date must be the first day of a month, since {name!r} counts {unit}s; got {first}.")
+        raise ValueError(
+            worded("<first_date> must be the first day of a month, ") + f"since {name!r} counts {unit}s; got {first}."
+        )
     return (month + (elapsed * _MONTHS_IN[unit]).astype("m8[M]")).astype("M8[D]"), unit

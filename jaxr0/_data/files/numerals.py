@@ -4,12 +4,17 @@ import re
 
 import numpy as np
 
+from jaxr0._core.messages import worded
+
 from .cells import distinct, folded
 from .request import Request, counted, listed
 from .tables import Table
 
 _MISSING = {"na", "n/a", "n.a", "#n/a", "<na>", "nan", "null", "none", "nd", "n.d", "x", "", ".", "..", ":", "?", "--"}
 _MISSING |= set("-\u2010\u2013\u2014\u2212")
+
+
+_MARK_AS_MISSING = "Correct it, or pass <missing={label!r}> to read it as missing."
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -54,13 +59,14 @@ def read_counts(table: Table, column: int, request: Request) -> np.ndarray:
     readings = {mark: {label: as_number(label, mark) for label in marked} for mark in ".,"}
     for label in marked:
         if readings["."][label] is None and readings[","][label] is None:
-            raise ValueError(
-                f"{place(label)}, which is not a count. Correct it, or pass missing={label!r} to read it as missing."
-            )
+            raise ValueError(f"{place(label)}, which is not a count. " + worded(_MARK_AS_MISSING, label=label))
     misfits = {mark: [label for label in marked if readings[mark][label] is None] for mark in ".,"}
     possible = [mark for mark in request.decimal or ".," if not misfits[mark]]
     if not possible and request.decimal:
-        raise ValueError(f"{place(misfits[request.decimal][0])}, which does not fit decimal={request.decimal!r}.")
+        raise ValueError(
+            f"{place(misfits[request.decimal][0])}, "
+            + worded("which does not fit <decimal={mark!r}>.", mark=request.decimal)
+        )
     if not possible:
         raise ValueError(
             f"The counts mix decimal commas and points. {place(misfits['.'][0])}; {place(misfits[','][0])}."
@@ -71,8 +77,8 @@ def read_counts(table: Table, column: int, request: Request) -> np.ndarray:
         if decimal is None:
             point, comma = readings["."][unclear[0]], readings[","][unclear[0]]
             raise ValueError(
-                f'{place(unclear[0])}, which can be read two ways. Pass decimal="." for {point:g}, '
-                f'or decimal="," for {comma:g}.'
+                f"{place(unclear[0])}, which can be read two ways. "
+                + worded('Pass <decimal="."> for {point:g}, or <decimal=","> for {comma:g}.', point=point, comma=comma)
             )
     if example := next((label for label in marked if re.search("[., ']", label)), None):
         request.note(f"The decimal mark is {decimal!r}, so {example!r} is {readings[decimal][example]:.12g}.")
@@ -81,10 +87,7 @@ def read_counts(table: Table, column: int, request: Request) -> np.ndarray:
     counts = np.array(values, float)[codes]
     if (counts < 0).any():
         label = labels[codes[np.argmax(counts < 0)]]
-        raise ValueError(
-            f"{place(label)}, but a count cannot be negative. "
-            f"Correct it, or pass missing={label!r} to read it as missing."
-        )
+        raise ValueError(f"{place(label)}, but a count cannot be negative. " + worded(_MARK_AS_MISSING, label=label))
     if request.blank == "zero" and "" in absent:
         blanks = codes == labels.index("")
         counts[blanks] = 0

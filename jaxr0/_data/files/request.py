@@ -5,7 +5,9 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from jaxr0._data.calendars import as_moments
+from jaxr0._core.messages import worded
+
+from ..calendars import as_moments
 
 MAX_BYTES = 200_000_000
 MAX_ROWS = 5_000_000
@@ -49,28 +51,39 @@ class Request:
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
-                raise ValueError(f"{name} must be one of {listed(choices)}; got {getattr(self, name)!r}.")
+                raise ValueError(
+                    worded("<{name}> must be one of ", name=name) + f"{listed(choices)}; got {getattr(self, name)!r}."
+                )
         if self.interval is not None and self.interval not in _INTERVALS:
             length = _as_float(self.interval)
             if not 0 < length < math.inf:
                 raise ValueError(
-                    f"interval must be a positive number or one of {listed(_INTERVALS)}; got {self.interval!r}."
+                    worded("<interval> must be a positive number or one of ")
+                    + f"{listed(_INTERVALS)}; got {self.interval!r}."
                 )
             self.interval = length
         if self.first_date is not None:
             given, self.first_date = self.first_date, as_moments(self.first_date, "first_date")
             if self.first_date.ndim or self.first_date.dtype != "M8[D]":
-                raise ValueError(f"first_date must be one date, such as '2011-03-28'; got {given!r}.")
+                raise ValueError(
+                    worded("<first_date> must be one date, such as '2011-03-28'; got {given!r}.", given=given)
+                )
         if self.initial_total is not None:
             total = _as_float(self.initial_total)
             if not 0 <= total < math.inf:
-                raise ValueError(f"initial_total must be a number, zero or more; got {self.initial_total!r}.")
+                raise ValueError(
+                    worded("<initial_total> must be a number, zero or more; got ") + f"{self.initial_total!r}."
+                )
             self.initial_total = total
         for name in ("revisions", "initial_total"):
             if getattr(self, name) is not None and not self.cumulative:
-                raise ValueError(f"{name} applies to running totals only; pass cumulative=True as well.")
+                raise ValueError(
+                    worded("<{name}> applies to running totals only; pass <cumulative=True> as well.", name=name)
+                )
         if self.cumulative and self.blank == "zero":
-            raise ValueError('blank="zero" cannot go with cumulative=True: a running total does not return to zero.')
+            raise ValueError(
+                worded('<blank="zero"> cannot go with <cumulative=True>: a running total does not return to zero.')
+            )
 
     @property
     def column_names(self) -> list[str]:
@@ -106,5 +119,6 @@ def counted(number: Any, noun: str) -> str:
 def check_size(size: int, limit: int, unit: str) -> None:
     if size > limit:
         raise ValueError(
-            f"The source is too large: read_cases takes up to {limit:,} {unit}. Save the series you need on its own."
+            worded("The source is too large: <reader: read_cases> takes ")
+            + f"up to {limit:,} {unit}. Save the series you need on its own."
         )

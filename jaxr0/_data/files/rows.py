@@ -5,6 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
+from jaxr0._core.messages import worded
+
 from .cells import distinct, says
 from .numerals import as_number, is_missing, is_number
 from .request import Request, counted, listed
@@ -33,7 +35,7 @@ def keep_data_rows(table: Table, time: tuple[int, ...], count: int, request: Req
     if not timed.any():
         raise ValueError(
             f"{table.names[time[0]]!r} holds no dates: {table.place(0).lower()} has {table.text(0, time[0])!r}. "
-            "Write dates as 2011-03-28, or name another column with time=."
+            + worded("Write dates as 2011-03-28, or name another column with <time=>.")
         )
     first, last = table.rows[timed].min(), table.rows[timed].max()
     skipped = {}

@@ -4,9 +4,10 @@ import re
 
 import numpy as np
 
-from jaxr0._data.calendars import is_dated
-from jaxr0._data.cases import Cases
+from jaxr0._core.messages import worded
 
+from ..calendars import is_dated
+from ..cases import Cases
 from .cells import folded, matches, says
 from .columns import choose_count, choose_time, keep_wanted_rows, time_name
 from .cumulative import new_cases
@@ -32,7 +33,9 @@ def read_series(table: Table, request: Request) -> Cases:
     has_ends = len(time) == 2 and (says(table.names[time[1]], "end") or bool(spelling(table.text(0, time[1]))))
     moments, period, is_numbered = _row_times(table, time[:1] if has_ends else time, request)
     if request.first_date is not None and (has_ends or not is_numbered):
-        raise ValueError(f"first_date applies to one column of numbered days, weeks or months, which {name!r} is not.")
+        raise ValueError(
+            worded("<first_date> applies to one column of numbered days, weeks or months, which ") + f"{name!r} is not."
+        )
     unit = None if is_dated(moments) or request.calendar == "none" else unit_named(name)
     if not is_dated(moments):
         request.note(f"The times are plain numbers, in {f'{unit}s' if unit else 'the time unit of the model'}.")
@@ -42,12 +45,14 @@ def read_series(table: Table, request: Request) -> Cases:
     moments, first_rows, slots = np.unique(moments, return_index=True, return_inverse=True)
     counts = one_count_per_time(table, slots, counts, (*time, count), request)
     if np.isnan(counts).all():
-        raise ValueError(f"Every count in {table.names[count]!r} is missing. Check count= and where=.")
+        raise ValueError(f"Every count in {table.names[count]!r} is missing. " + worded("Check <count=> and <where=>."))
 
     if has_ends:
         ends, end_period, _ = _row_times(table, time[1:], request)
         if period or end_period or (ends != ends[first_rows][slots]).any():
-            raise ValueError(f"time={name!r} must give each start one end, both as full dates or numbers.")
+            raise ValueError(
+                worded("<time={name!r}> must give each start one end, both as full dates or numbers.", name=name)
+            )
         start, end = explicit_intervals(moments, ends[first_rows], request)
     else:
         start, end = infer_intervals(moments, period, name, request)
@@ -102,6 +107,8 @@ def _row_times(table: Table, time: tuple[int, ...], request: Request) -> Times:
 def _doubt_running_totals(name: str, counts: np.ndarray, request: Request) -> None:
     steps = np.diff(counts[~np.isnan(counts)])
     if says(name, "cumulative"):
-        request.doubt(f"{name!r} was read as new cases. If it holds running totals, pass cumulative=True.")
+        request.doubt(
+            f"{name!r} was read as new cases. " + worded("If it holds running totals, pass <cumulative=True>.")
+        )
     elif (steps > 0).sum() >= 30 and (steps < 0).sum() <= (steps > 0).sum() / 10:
-        request.doubt("The counts hardly ever fall. If they are running totals, pass cumulative=True.")
+        request.doubt(worded("The counts hardly ever fall. If they are running totals, pass <cumulative=True>."))

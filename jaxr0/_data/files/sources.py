@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxr0._core.messages import worded
+
 from .cells import as_text, matches
 from .columns import time_candidates
 from .decoding import decode
@@ -29,7 +31,7 @@ def load_table(source: Any, request: Request) -> Table:
     if isinstance(content, bytes) and content.startswith((_ZIP, _OLD_EXCEL)):
         return _from_workbook(content, request)
     if request.sheet is not None:
-        raise ValueError(f"sheet={request.sheet!r} was given, but the source is not a workbook.")
+        raise ValueError(worded("<sheet={name!r}> was given, but the source is not a workbook.", name=request.sheet))
     if not isinstance(content, str | bytes):
         return _from_frame(pd.DataFrame(content), request)
     grid, separator = split_text(content if isinstance(content, str) else decode(content, request), request)
@@ -40,7 +42,9 @@ def _content(source: Any, request: Request) -> str | bytes:
     if isinstance(source, str | os.PathLike):
         path = os.path.expanduser(source)
         if re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+://", path):
-            raise ValueError(f"read_cases does not fetch URLs. Download {path} and pass the file's path.")
+            raise ValueError(
+                worded("<reader: read_cases> does not fetch URLs. Download {path} and pass the file's path.", path=path)
+            )
         check_size(os.path.getsize(path), MAX_BYTES, "bytes")
         request.note(f"The source is the file {os.path.basename(path)}.")
         with open(path, "rb") as file:
@@ -101,7 +105,8 @@ def _from_workbook(data: bytes, request: Request) -> Table:
         raise ValueError(f"No sheet holds a table of counts. The sheets are {listed(grids)}.")
     if len(candidates) > 1:
         raise ValueError(
-            f"Several sheets could hold the counts: {listed(candidates)}. Choose one, as in sheet={candidates[0]!r}."
+            f"Several sheets could hold the counts: {listed(candidates)}. "
+            + worded("Choose one, as in <sheet={name!r}>.", name=candidates[0])
         )
     table, notes = tables[candidates[0]]
     request.note(f"The sheet is {candidates[0]!r}.")
@@ -156,6 +161,6 @@ def _inspect_archive(data: bytes, request: Request) -> None:
                 rb' t="e"|</f>(<v ?/>|<v></v>)?</c>', archive.read(name)
             ):
                 raise ValueError(
-                    'The workbook has error cells, such as #N/A, or formulas with no value, which blank="zero" '
-                    "would read as zero. Correct them, or save the sheet as CSV."
+                    "The workbook has error cells, such as #N/A, or formulas with no value, "
+                    + worded('which <blank="zero"> would read as zero. Correct them, or save the sheet as CSV.')
                 )

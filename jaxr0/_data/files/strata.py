@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from jaxr0._core.messages import worded
+
 from .cells import distinct, matches, says
 from .numerals import is_missing, is_number
 from .request import Request, counted, listed
@@ -29,7 +31,7 @@ def one_count_per_time(
         if (short := (sizes < sizes.max()).sum()) and request.cumulative:
             raise ValueError(
                 f"Running totals cannot be added: {table.place(np.argmax(sizes[slots] < sizes.max())).lower()} is one "
-                f"of fewer than {sizes.max()} rows for its time. Choose one series with where=."
+                f"of fewer than {sizes.max()} rows for its time. " + worded("Choose one series with <where=>.")
             )
         if short:
             request.doubt(f"At {counted(short, 'time')}, fewer than {sizes.max()} rows were there to add.")
@@ -74,7 +76,9 @@ def _explain(
     numbers = listed(table.rows[rows], 5, quote=False)
     message = f"Several rows have the same time: {table.text(rows[0], time)!r} is in rows {numbers}. "
     if not strata:
-        return message + 'No other column tells them apart. Remove the repeats, or add them with duplicates="sum".'
+        return message + worded(
+            'No other column tells them apart. Remove the repeats, or add them with <duplicates="sum">.'
+        )
     differences = "; ".join(f"{name!r} ({listed(labels, 8)})" for name, _, labels in strata[:5])
     example = {name: values[0] if len(values) == 1 else values for name, values in request.where.items()}
     remaining = rows
@@ -83,10 +87,12 @@ def _explain(
         if len(set(present)) > 1:
             example[name] = next((label for label in present if (name, label) in totals), present[0])
             remaining = remaining[np.array(present) == example[name]]
-    message += f"They differ in {differences}. Choose one series, as in where={example!r}"
+    message += f"They differ in {differences}. " + worded(
+        "Choose one series, as in <where={example!r}>", example=example
+    )
     if not totals:
-        return message + ', or add them with duplicates="sum".'
+        return message + worded(', or add them with <duplicates="sum">.')
     return message + (
         f". {totals[0][1]!r} in {totals[0][0]!r} looks like the total of the others, so adding all the rows would "
-        'count cases twice; to add some, list them in where= and pass duplicates="sum".'
+        + worded('count cases twice; to add some, list them in <where=> and pass <duplicates="sum">.')
     )

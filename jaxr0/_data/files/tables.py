@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxr0._core.messages import worded
+
 from .cells import as_text, matches
 from .request import listed
 
@@ -44,8 +46,9 @@ class Table:
         found = matches(name, self.names)
         if len(found) == 1:
             return found[0]
+        named = worded("<{option}> names {name!r}", option=option, name=name)
         if found:
             candidates = listed(self.names[column] for column in found)
-            raise ValueError(f"{option} names {name!r}, which fits several columns: {candidates}. Spell one exactly.")
+            raise ValueError(named + f", which fits several columns: {candidates}. Spell one exactly.")
         names = [name for column, name in enumerate(self.names) if column not in self.across]
-        raise ValueError(f"{option} names {name!r}, but there is no such column. The columns are {listed(names, 40)}.")
+        raise ValueError(named + f", but there is no such column. The columns are {listed(names, 40)}.")

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxr0._core.messages import Message, worded
+
 from .cells import says
 from .dates import assemble, calendar_dates, full_years
 from .numbered import as_dates, straight_through
@@ -60,8 +62,9 @@ def _numbers(labels: list[str], place: Place) -> np.ndarray:
     numbers = [as_number(label, decimal) for label in labels]
     if None in numbers:
         index = numbers.index(None)
-        remedy = 'Add a column of years, as in time="year+month"' if month_number(labels[index]) else "Correct it"
-        raise ValueError(f"{place(index)}, which is neither a date, such as 2011-03-28, nor a number. {remedy}.")
+        is_month = month_number(labels[index])
+        remedy = worded('Add a column of years, as in <time="year+month">.') if is_month else "Correct it."
+        raise ValueError(f"{place(index)}, which is neither a date, such as 2011-03-28, nor a number. " + remedy)
     if all(re.fullmatch(r"\d{1,3}(,\d{3})?", label) for label in labels) and decimal == ",":
         raise ValueError(f"{place(len(labels) - 1)}. Write times without thousands marks, and decimals with a point.")
     return np.array(numbers, float)
@@ -85,7 +88,8 @@ def _meaning_of_numbers(labels: list[str], numbers: np.ndarray, name: str, place
         if says(name, "year", "date") or request.interval == "year":
             return "codes"
         raise ValueError(
-            f'{place(0)}, which could be a year or a plain number. Pass interval="year" or calendar="none".'
+            f"{place(0)}, which could be a year or a plain number. "
+            + worded('Pass <interval="year"> or <calendar="none">.')
         )
     is_decimal_year = any("." in label for label in labels) and ((numbers % 1 > 0.535) | (numbers % 1 == 0)).any()
     if numbers.min() > 1500 and (numbers.min() > 1e5 or not is_decimal_year):
@@ -100,10 +104,12 @@ def _meaning_of_numbers(labels: list[str], numbers: np.ndarray, name: str, place
         if numbers.min() >= 10_000:
             date = (_EXCEL_EPOCH + np.timedelta64(int(numbers[0]), "D")).astype("M8[D]")
             raise ValueError(
-                f'{place(0)}. Pass calendar="excel" if that is the date {date}, or calendar="none" for a plain number.'
+                place(0)
+                + worded('. Pass <calendar="excel"> if that is the date {date}, ', date=date)
+                + worded('or <calendar="none"> for a plain number.')
             )
     if numbers.min() >= 10_000 and says(name, "date", "week", "month"):
-        raise ValueError(f'{place(0)}. Write dates as 2011-03-28, or pass calendar="none" for plain numbers.')
+        raise ValueError(place(0) + worded('. Write dates as 2011-03-28, or pass <calendar="none"> for plain numbers.'))
     return "plain"
 
 
@@ -146,8 +152,8 @@ def _week_or_month(parts: np.ndarray, has_dash: bool, name: str, place: Place, r
     if has_dash or np.isin(parts[parts[:, 1] == 12, 0] + 1, parts[parts[:, 1] == 1, 0]).any():
         return "month"
     raise ValueError(
-        f'{place(0)}, which could be a week or a month. Pass interval="week" or interval="month" '
-        '(or calendar="none" for a plain number).'
+        f"{place(0)}, which could be a week or a month. "
+        + worded('Pass <interval="week"> or <interval="month"> (or <calendar="none"> for a plain number).')
     )
 
 
@@ -157,8 +163,10 @@ def _one_unit(units: np.ndarray, labels: list[str], place: Place, request: Reque
         return present[0]
     if request.interval not in present:
         examples = "; ".join(f"{place(int(np.argmax(units == unit)))}, a {unit}" for unit in present)
-        options = " or ".join(f'interval="{unit}"' for unit in present)
-        raise ValueError(f"The times mix periods of different lengths. {examples}. Keep one kind with {options}.")
+        options = [piece for unit in present for piece in (" or ", worded('<interval="{unit}">', unit=unit))][1:]
+        raise ValueError(
+            Message(f"The times mix periods of different lengths. {examples}. Keep one kind with ", *options, ".")
+        )
     others = np.flatnonzero(units != request.interval)
     request.note(
         f"Kept the rows that name a {request.interval}, and left out {counted(len(others), 'other period')}, "

@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxr0._core.messages import worded
+
 from .cells import says
 from .request import Request
 
@@ -32,14 +34,16 @@ def week_starts(
     elif len(possible) == 2:
         raise ValueError(
             f"{place(0)}, a week that starts on {starts['iso'][0]} in the ISO calendar and on {starts['mmwr'][0]} in "
-            'the MMWR calendar of the US CDC. Pass calendar="iso" or calendar="mmwr".'
+            + worded('the MMWR calendar of the US CDC. Pass <calendar="iso"> or <calendar="mmwr">.')
         )
     else:
         calendar = min(_NAMES, key=lambda calendar: absent[calendar].sum())
         reason = "since only they have a week 53 in the same years as the table"
     if absent[calendar].any():
         row = int(np.argmax(absent[calendar]))
-        remedy = f'The weeks do fit calendar="{possible[0]}".' if possible else "Correct it, or date the rows."
-        raise ValueError(f"{place(row)}, but {years[row]} has no {calendar.upper()} week {weeks[row]}. {remedy}")
+        remedy = "Correct it, or date the rows."
+        if possible:
+            remedy = worded('The weeks do fit <calendar="{other}">.', other=possible[0])
+        raise ValueError(f"{place(row)}, but {years[row]} has no {calendar.upper()} week {weeks[row]}. " + remedy)
     request.note(f"The weeks are {_NAMES[calendar]}, {reason}.")
     return starts[calendar]
