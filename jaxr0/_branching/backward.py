@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxr0._core.checks import Check, Status
 from jaxr0._core.linalg import invert_m_matrix
+from jaxr0._core.messages import worded
 from jaxr0._core.runtime import as_float, epsilon, smallest
 from jaxr0._dynamics.ode.integrate import Field, Problem, Solver, integrate
 from jaxr0._threshold.linearisation.linearised import Linearised
@@ -96,7 +97,7 @@ class Lineages(eqx.Module):
             f"At t = $0 the risks in parts of {system.owner} differ by more decades than floating point holds. "
             "Treat strains or patches that do not mix as separate models."
         )
-        remedy = "Pass solver=diffrax.Kvaerno5(), or an earlier `until`."
+        remedy = worded("Pass <stiff_solver: solver=diffrax.Kvaerno5()>, or an earlier `until`.")
         checks = [
             Check(path.stopped & ~finite, Status.NOT_FINITE, invalid, when),
             Check(path.stopped, Status.NOT_CONVERGED, apart, when),

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxr0._core.checks import Check, Status, Verdict, any_failed, first_where
 from jaxr0._core.compilation.compiling import compiled, is_traced
+from jaxr0._core.messages import worded
 from jaxr0._core.names import require_known
 from jaxr0._core.runtime import as_float, attainable
 from jaxr0._dynamics.ode.integrate import Solver
@@ -47,7 +48,7 @@ def _by_compartment(model: Any, introduced: Mapping[str, Any]) -> dict[str, Arra
         raise TypeError(f"A {type(model).__name__} has no names, so introduced must be a list with a number per type.")
     infected = as_names(getattr(model, "infected", ()))
     for name in introduced:
-        require_known(name, infected, "infected compartment", "introduced")
+        require_known(name, infected, "infected compartment", worded("<introduced>"))
     return {name: _numbers("introduced", introduced.get(name, 0)) for name in infected}
 
 
@@ -58,7 +59,8 @@ def _counts(model: Branching, introduced: Any) -> tuple[Array, list[Check]]:
     for name, shape in layout.shapes_of(layout.infected).items():
         count = introduced[name]
         if count.shape != shape:
-            message = f"introduced[{name!r}] must have the shape of its compartment, {shape}; got {count.shape}."
+            message = worded("<introduced[{name!r}]> must have the shape of its compartment, ", name=name)
+            message += f"{shape}; got {count.shape}."
             if count.ndim:
                 raise ValueError(message)
             checks.append(Check(count != 0, Status.INVALID_PARAMETER, message))
@@ -67,13 +69,15 @@ def _counts(model: Branching, introduced: Any) -> tuple[Array, list[Check]]:
 
 def _input_checks(ts: Array, until: Array | None, counts: Array) -> list[Check]:
     bad = ~((counts >= 0) & jnp.isfinite(counts))
-    message = "introduced must be finite and not negative; got $0."
+    message = worded("<introduced> must be finite and not negative; got $0.")
     checks = [
         Check(bad, Status.INVALID_PARAMETER, message, first_where(bad, counts)),
         Check(~jnp.isfinite(ts), Status.INVALID_TIMES, "t must be finite; got $0.", first_where(~jnp.isfinite(ts), ts)),
     ]
     if until is not None:
-        message = "until must be finite, and not before an introduction; got until = $0 and t = $1. For ever is None."
+        message = worded(
+            "<until> must be finite, and not before an introduction; got <until = $0> and t = $1. For ever is None."
+        )
         checks.append(Check(~(ts <= until) | ~jnp.isfinite(until), Status.INVALID_TIMES, message, until, jnp.max(ts)))
     return checks
 
@@ -81,7 +85,9 @@ def _input_checks(ts: Array, until: Array | None, counts: Array) -> list[Check]:
 def _all_die_out(survival: Array, extinction: Array, counts: Array) -> Array:
     """The logarithm of that chance: lineages are independent."""
     if counts.shape != survival.shape[1:]:
-        raise ValueError(f"introduced needs a number for each of {survival.shape[1]} types; got shape {counts.shape}.")
+        raise ValueError(
+            worded("<introduced> needs ") + f"a number for each of {survival.shape[1]} types; got shape {counts.shape}."
+        )
     logs = log_extinction(survival, extinction)
     impossible = jnp.isneginf(logs)
     return jnp.where(jnp.any(impossible & (counts > 0), axis=1), -jnp.inf, jnp.where(impossible, 0, logs) @ counts)
@@ -91,7 +97,7 @@ def _delay_check(owner: str, ts: Array, risks: Array, rtol: Array) -> Check:
     error = jnp.abs(risks[0] - risks[1]) / jnp.maximum(risks[0], rtol**2)
     message = (
         f"At t = $0 the delays of {owner} leave the risk with a relative error of $1: a narrow stay blurs sudden "
-        "changes, such as `until` or a jump in a rate. Pass a larger rtol, or use a wider law."
+        + worded("changes, such as `until` or a jump in a rate. Pass a larger <rtol>, or use a wider law.")
     )
     return Check(~(error <= rtol), Status.UNRESOLVED_DELAY, message, ts[jnp.argmax(error)], jnp.max(error))
 

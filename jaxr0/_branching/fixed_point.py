@@ -18,6 +18,7 @@ from jaxr0._core.autodiff import by_rule_only, jvp_along
 from jaxr0._core.batching import select
 from jaxr0._core.checks import Check, Status, any_failed
 from jaxr0._core.linalg import invert_m_matrix
+from jaxr0._core.messages import worded
 from jaxr0._core.runtime import as_float, epsilon, smallest
 
 _MOST_PASSES = 200
@@ -190,7 +191,8 @@ def lasting_chances(
         lambda now: improve(frozen, now._replace(checks=[]), rtol),
         start._replace(checks=blank),
     )
-    message = f"The chance of an outbreak of {owner} did not converge. Raise rtol, or ask for the risk `until` a date."
+    message = f"The chance of an outbreak of {owner} did not converge. "
+    message += worded("Raise <rtol>, or ask for the risk `until` a date.")
     checks = [*end.checks, Check(~end.settled, Status.NOT_CONVERGED, message)]
     found = _attach(recurrence, end.chances, end.tolerance)
     return found._replace(doom=found.extinction), end.tolerance, checks

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jaxr0
+from jaxr0._core.messages import worded
 from jaxr0._dynamics.tables import moments
 from jaxr0._inference.report.misfit import DOES_NOT_FOLLOW
 from jaxr0._threshold.reproduction import first_switch
@@ -94,7 +95,7 @@ def interval_heading(table: Any) -> str:
 def _doubts(result: jaxr0.Fit, options: argparse.Namespace, method: str) -> None:
     for doubt in result.diagnostics():
         warnings.warn(doubt, stacklevel=1)
-    advice = with_flags(f"Use method={method!r}.", options)
+    advice = with_flags(worded("Use <method={method!r}>.", method=method), options)
     # One cause may be reported with advice on the intervals, and again with advice on the forecast.
     by_cause: dict[str, list[str]] = {}
     for text in options.warnings:

@@ -1,8 +1,6 @@
 """Errors in the words of the command line."""
 
 import argparse
-import ast
-import re
 import shlex
 import sys
 import sysconfig
@@ -30,39 +28,6 @@ REMEDIES = {
     "one_row": ("set", "give those values to --set, as in `jaxr0 r0`,"),
     "reader": ("file", "jaxr0"),
 }
-
-# Python's options that have a flag of the same name.
-_OPTIONS = (
-    "time|count|where|cumulative|dated|interval|calendar|dayfirst|decimal|missing|blank|duplicates|revisions|"
-    "first_date|initial_total|sheet|encoding|free|observe|origin|starts|seed|level|method|max_steps|max_iterations|max_events|"
-    "rtol|runs|until|new_infections|introduced|overwrite|chunk_size|samples|grid|parameters|tied|intervals|flows"
-)
-_QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
-_VALUE = rf"""{_QUOTED}|\{{(?:{_QUOTED}|[^'"}}])*\}}|True|False|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"""
-# Quoted text is matched first, and kept: it comes from the user's file.
-_MENTION = re.compile(
-    rf"(?<!\w){_QUOTED}"
-    rf"|(?<![\w-])(?P<name>{_OPTIONS})(?: = (?=\d)|=(?:(?P<value>{_VALUE})|(?![\w(\[])))"
-    rf"|(?:^|(?<=[.;] ))(?P<subject>{_OPTIONS})(?= (?:must|applies|needs|names|lists|adds)\b)"
-    rf"|(?<= in )(?P<place>free|observe|introduced|new_infections|grid|tied)(?=[.,])"
-    rf"|(?<![\w-])(?P<joined>max_steps|max_iterations|max_events|chunk_size|rtol)\b"
-)
-_PHRASES = {
-    "solver=diffrax.Kvaerno5()": ("stiff", "--stiff"),
-    "Raise starts": ("starts", "Raise --starts"),
-    "raise starts": ("starts", "raise --starts"),
-    "Fit NegativeBinomial()": ("likelihood", "Use --likelihood negative-binomial"),
-    "Use Normal.": ("likelihood", "Use --likelihood normal."),
-    "or free 'background'": ("free", "or add background to --free"),
-    "or free 't0' or 'background'": ("free", "or add t0 or background to --free"),
-    "Change t0 or origin": ("origin", "Change t0 or --origin"),
-    " in priors.": ("priors", " in --priors."),
-    "give it a prior": ("priors", "give it a prior with --priors"),
-    "Go on with it: result.profile(...).better.": ("starts", "Fit again with more --starts."),
-    "Use jaxr0.elasticities.": ("flows", "Leave out --flows."),
-    "call the function on that model": ("set", "give those values to --set, as in `jaxr0 r0`,"),
-    "read_cases takes": ("file", "jaxr0 takes"),
-}
 _EXPECTED = (ValueError, TypeError, RuntimeError, OSError, ImportError, MemoryError)
 
 
@@ -87,33 +52,7 @@ def _spelled(mention: Mention, options: argparse.Namespace) -> str:
 def with_flags(message: str | BaseException, options: argparse.Namespace) -> str:
     """The message with `--dated end` for `dated="end"`, and so on for each mention whose flag the command has."""
     parts = Message(message).parts
-    if all(isinstance(part, str) for part in parts):
-        return _rewritten(str(message), options)
     return "".join(_spelled(part, options) if isinstance(part, Mention) else part for part in parts)
-
-
-def _rewritten(message: str, options: argparse.Namespace) -> str:
-    """`dated="end"` becomes `--dated end`, if the command has that flag."""
-
-    def spelled(found: re.Match) -> str:
-        name = found["name"] or found["subject"] or found["place"] or found["joined"]
-        if name is None or not hasattr(options, name):
-            return found[0]
-        if found[0].endswith(" = "):
-            return f"{_flag(name)} "
-        try:
-            return _flag(name, ast.literal_eval(found["value"] or "None"))
-        except (ValueError, SyntaxError):
-            return found[0]
-
-    if hasattr(options, "ranges"):
-        message = re.sub(r"\branges\['([^']*)'\]", r"--ranges \1", message)
-        message = re.sub(r"([Uu]se) sobol_indices", r"\1 --ranges with --method sobol", message)
-    message = re.sub(r"\b(grid|samples)\['([^']*)'\]", r"--\1 \2", message)
-    for phrase, (needed, replacement) in _PHRASES.items():
-        if hasattr(options, needed):
-            message = message.replace(phrase, replacement)
-    return _MENTION.sub(spelled, message)
 
 
 def say(options: argparse.Namespace, sentence: str) -> None:

@@ -136,7 +136,7 @@ def require_unused(path: Path, options: argparse.Namespace) -> None:
     for source in (getattr(options, name, None) for name in ("file", "samples")):
         if isinstance(source, str) and path.exists() and Path(source).exists() and path.samefile(source):
             raise ValueError(f"--out would replace the file that is being read, {source}. Choose another name.")
-    require_writable(path, options.overwrite, "pass --overwrite")
+    require_writable(path, options.overwrite)
 
 
 def require_access(folder: Path) -> None:

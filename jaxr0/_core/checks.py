@@ -16,6 +16,7 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
+from .messages import Message
 from .runtime import as_float
 
 STATUS_TAG = "jaxr0_status"
@@ -78,7 +79,7 @@ def _filled(message: str, values: list[float]) -> str:
             return ", ".join(f"{value:.10g}" for value in values if value != math.inf)
         return f"{values[int(match[1])]:.10g}" if int(match[1]) < len(values) else match[0]
 
-    return re.sub(r"\$(\d+|\*)", spelled, message)
+    return Message(message).edited(lambda text: re.sub(r"\$(\d+|\*)", spelled, text))
 
 
 class Verdict(eqx.Module):

@@ -17,13 +17,17 @@ _LIMITS: dict[str, Any] = {
 }
 
 
+def element_labels(name: str, shape: tuple[int, ...], separator: str = ", ") -> dict[str, tuple[int, ...]]:
+    """The index of each element of an array, under a label such as "beta[0, 1]". A scalar's label is `name`."""
+    return {f"{name}[{separator.join(map(str, index))}]" if index else name: index for index in np.ndindex(shape)}
+
+
 def by_group(arrays: Mapping[str, Any], leading: int) -> dict[str, np.ndarray]:
-    """One flat array for each group, named like "I[2]". The first `leading` axes are not groups."""
+    """One flat array for each group, named like "I[2]" or "I[2,0]". The first `leading` axes are not groups."""
     columns = {}
     for name, values in arrays.items():
         values = np.asarray(values)
-        for index in np.ndindex(values.shape[leading:]):
-            label = f"{name}[{','.join(map(str, index))}]" if index else name
+        for label, index in element_labels(name, values.shape[leading:], ",").items():
             columns[label] = values[(..., *index)].ravel()
     return columns
 

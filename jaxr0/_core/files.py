@@ -6,12 +6,14 @@ import secrets
 from collections.abc import Iterator
 from pathlib import Path
 
+from .messages import worded
 
-def require_writable(path: Path, overwrite: bool, remedy: str = "pass overwrite=True") -> None:
+
+def require_writable(path: Path, overwrite: bool) -> None:
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder: name a file.")
     if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists already. Choose another name, or {remedy}.")
+        raise FileExistsError(f"{path} exists already. " + worded("Choose another name, or pass <overwrite=True>."))
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: there is no folder {path.parent}.")
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from .messages import Message
+
 
 def require_known(name: object, known: Iterable[str], kind: str, context: str) -> None:
     """Raise, suggesting the nearest name, unless `name` is one of `known`."""
@@ -17,7 +19,8 @@ def require_known(name: object, known: Iterable[str], kind: str, context: str) -
     nearest = difflib.get_close_matches(spelling, by_spelling, n=1, cutoff=0.5)
     nearest = nearest or [candidate for candidate in by_spelling if spelling in candidate]
     hint = f" Did you mean {by_spelling[nearest[0]]!r}?" if nearest else ""
-    raise ValueError(f"Unknown {kind} {name!r} in {context}.{hint} The choices are: {', '.join(known) or 'none'}.")
+    choices = ", ".join(known) or "none"
+    raise ValueError(Message(f"Unknown {kind} {name!r} in ", context, f".{hint} The choices are: {choices}."))
 
 
 def name_of(fn: Any) -> str:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .messages import worded
+
 
 def as_float(value: Any) -> Array:
     """An array of the working precision, never weakly typed, so that it never recompiles."""
@@ -32,7 +34,7 @@ def in_32_bits() -> bool:
 def attainable(rtol: float, in_32: float = 1e-3) -> float:
     """Check a tolerance. In 32 bits, warn and relax it to what can be met."""
     if not 1e-12 <= rtol < 1:
-        raise ValueError(f"rtol must be at least 1e-12 and below 1; got {rtol}.")
+        raise ValueError(worded("<rtol> must be at least 1e-12 and below 1; got {rtol}.", rtol=rtol))
     if in_32_bits():
         warnings.warn(
             "JAX is using 32-bit floats, so jaxr0's results are good to about 1e-3 at best. "

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxr0._core.checks import Status
 from jaxr0._core.display import by_group
+from jaxr0._core.messages import worded
 from jaxr0._data.calendars import as_moments, is_dated, to_dates
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def moments(times: Any, origin: Any, unit: str) -> np.ndarray:
         return np.asarray(times)
     date = as_moments(origin, "origin")
     if date.ndim or not is_dated(date):
-        raise ValueError(f"origin must be one date, such as '2020-01-01'; got {origin!r}.")
+        raise ValueError(worded("<origin> must be one date, such as '2020-01-01'; got {origin!r}.", origin=origin))
     return to_dates(times, date, unit)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxr0._core.compilation.compiling import traced_once
+from jaxr0._core.messages import Message
 from jaxr0._core.workers import in_threads, progress_bar
 from jaxr0._data.cases import Cases
 from jaxr0._dynamics.ode.simulate import DEFAULT_RTOL
@@ -111,7 +112,7 @@ def fit_many(model: Any, cases: Mapping[Any, Any] | Sequence[Any], **options: An
         try:
             return calibration_of(models[key], data[key], settings, sizes)
         except ValueError as error:
-            raise ValueError(f"In data set {key!r}: {error}") from None
+            raise ValueError(Message(f"In data set {key!r}: ", error)) from None
 
     needs = [sizes_for(one.objective.model, one.series, one.origin) for one in map(prepared, data)]
     largest = Sizes(*map(max, zip(*needs, strict=True)))
@@ -126,8 +127,8 @@ def fit_many(model: Any, cases: Mapping[Any, Any] | Sequence[Any], **options: An
     with traced_once(), progress_bar(options.get("progress"), len(data), "fit", " data sets") as bar:
         for key, found in zip(data, in_threads(attempt, data), strict=True):
             failed = isinstance(found, Exception)
-            for doubt in [f"The fit failed, and is None. {found}"] if failed else diagnostics.of_search(found):
-                warnings.warn(f"In data set {key!r}: {doubt}", stacklevel=2)
+            for doubt in [Message("The fit failed, and is None. ", found)] if failed else diagnostics.of_search(found):
+                warnings.warn(f"In data set {key!r}: " + doubt, stacklevel=2)
             fits[key] = None if failed else Fit(found)
             bar.update()
     return fits if isinstance(cases, Mapping) else list(fits.values())

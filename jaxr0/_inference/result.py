@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxr0._core.compilation.compiling import traced_once
 from jaxr0._core.files import require_writable
+from jaxr0._core.messages import worded
 from jaxr0._core.names import ByName, require_known
 from jaxr0._inference.estimation.calibration import require_counts
 from jaxr0._inference.estimation.coordinates import labels_of
@@ -218,7 +219,8 @@ class Fit:
                 return found
             warnings.warn(
                 f"The profile of {quantity.name} found a better optimum, with a loss of {optimum.misfit:.8g} against "
-                f"{self.loss:.8g}, and is centred on that. Go on with it: result.profile(...).better.",
+                f"{self.loss:.8g}, and is centred on that. "
+                + worded("<better_optimum: Go on with it: result.profile(...).better>."),
                 stacklevel=3,
             )
             return dataclasses.replace(found, better=Fit(optimum))

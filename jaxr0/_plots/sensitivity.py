@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxr0._core.display import element_labels
 from jaxr0._core.names import require_known
-from jaxr0._explore.sensitivity.elasticities import elements
 from jaxr0._explore.sensitivity.indices import DerivativeIndices, SobolIndices
 
 from .style import BLUE, INK, SKY, VERMILION, axes
@@ -38,7 +38,7 @@ def _elasticity_bars(result: Mapping[str, Any], top: int | None, ax: "Axes | Non
     bars = {
         label + (" (angle)" if name in angles else ""): float(np.asarray(value)[index])
         for name, value in result.items()
-        for label, index in elements(name, np.shape(value))
+        for label, index in element_labels(name, np.shape(value)).items()
     }
     if not bars or not np.isfinite(list(bars.values())).all():
         raise ValueError("tornado needs one or more elasticities, all finite.")

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxr0._core.checks import Check, Status, Verdict, any_failed
 from jaxr0._core.compilation.compiling import compiled
+from jaxr0._core.messages import worded
 from jaxr0._core.runtime import as_float, attainable, smallest
 from jaxr0._dynamics.ode.integrate import Field, Problem, Solver, integrate, longest_step
 from jaxr0._model.linear_system import LinearSystem
@@ -102,7 +103,7 @@ def _monodromy(model: Any, method: Any, rtol: Array) -> tuple[Array, Verdict]:
     path = integrate(problem, Solver(method))
     message = f"The monodromy matrix of {system.owner} is too large or too small for floating point. Use growth_rate."
     out_of_range = path.stopped | (jnp.max(path.last_state) < 1e20 * smallest())
-    exhaustion = path.exhaustion(system.owner, "Pass solver=diffrax.Kvaerno5().")
+    exhaustion = path.exhaustion(system.owner, worded("Pass <stiff_solver: solver=diffrax.Kvaerno5()>."))
     window = Window(schedule, problem.ts[0], problem.ts[1])
     matrix, warnings = without_second_order(path.states[0], prepared.rates, window, system.owner, problem.skip)
     verdict = Verdict([*checks, *warnings, exhaustion, Check(out_of_range, Status.NOT_FINITE, message)])

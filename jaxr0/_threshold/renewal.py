@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxr0._core.checks import Check, Status, any_failed
+from jaxr0._core.messages import worded
 from jaxr0._core.roots import falling_root
 from jaxr0._core.runtime import as_float, epsilon
 from jaxr0._core.sequential import row_by_row
@@ -139,9 +140,9 @@ def renewal_threshold(model: Renewal, method: R0Method, rtol: Array, request: Re
     checks += jax.lax.stop_gradient(_kernel_checks(model, kernel, schedule, rate))
     if not isinstance(method, Floquet):
         return Estimate(value, error, checks)
-    message = (
+    message = worded(
         "The Renewal's kernel is resolved only to a relative error of $0. Declare its jumps in breakpoints and "
-        "age_breakpoints, lower max_age if you can, or raise rtol."
+        "age_breakpoints, lower max_age if you can, or raise <rtol>."
     )
     checks.append(Check(unmet(result), Status.NOT_CONVERGED, message, error / jnp.abs(value)))
     return Estimate(value, error, checks, times, incidence)

@@ -1,6 +1,5 @@
 """What the command line does before it computes anything."""
 
-import argparse
 import csv
 import io
 import os
@@ -11,7 +10,6 @@ from pathlib import Path
 import pytest
 
 import jaxr0
-from jaxr0._cli.messages import with_flags
 from jaxr0._cli.output import as_csv
 
 WEEKS = "Woche;Region;Fälle\n2015-W53;Nord;1.204\n2015-W53;Süd;7\n2016-W01;Nord;NA\n2016-W01;Süd;9\n"
@@ -86,6 +84,11 @@ def test_a_name_from_the_file_is_not_taken_for_an_option(jaxr0_):
     jaxr0_("cases odd.csv").refuses("'dated=1', 'b'. Choose one with --count.")
 
 
+def test_the_name_of_a_file_is_not_taken_for_an_option(jaxr0_):
+    Path("rtol count=1.csv").write_text("t,cases\n0,1\n1,2\n")
+    assert "The source is the file rtol count=1.csv." in jaxr0_("cases 'rtol count=1.csv'").err
+
+
 def test_numbered_weeks_are_dated_and_a_columns_name_may_begin_with_an_equals_sign(jaxr0_):
     Path("odd.csv").write_text("week,=Area,cases\n52,=N,1\n52,S,2\n1,=N,3\n2,=N,4\n")
     jaxr0_("cases odd.csv --where =Area==N").refuses("the numbers start again")
@@ -106,12 +109,6 @@ sys.argv = ["jaxr0", "cases", "in.csv"]
 print(main.main())
 """
     assert python("-c", script).stdout == "130\n"
-
-
-def test_python_that_has_no_flag_is_left_as_it_is():
-    options = argparse.Namespace(method=None)
-    message = "Try method=Fourier(8), method='robust' or dated='end'."
-    assert with_flags(message, options) == "Try method=Fourier(8), --method robust or dated='end'."
 
 
 def test_a_file_is_replaced_only_when_asked_and_never_if_it_is_the_input(jaxr0_):
@@ -156,6 +153,10 @@ MISTAKES = {
     "r0 Measles --set epsilon=0,5": "--set epsilon needs one number, with a point as its decimal mark",
     "r0 Measles --set eps=0.5": "Did you mean 'epsilon'?",
     "r0 Measles --out r0.png": "--out needs a name that ends in .csv, .json, .txt",
+    "r0 Measles --rtol 2": "--rtol must be at least 1e-12 and below 1; got 2.0.",
+    "r0 Measles --new-infections nothing": "Unknown flow 'nothing' in --new-infections.",
+    "cases in.csv --revisions missing": "--revisions applies to running totals only; pass --cumulative as well.",
+    "fit Measles in.csv --free nothing": "Unknown parameter 'nothing' in --free.",
     "r0 absent.py:A": "There is no Python file absent.py.",
     "r0 broken.py:A": "broken.py, line 1: SyntaxError",
     "r0 mine.py": "Name one of Branching, Misspelt, as in mine.py:Branching.",

@@ -6,11 +6,13 @@ import pickle
 import warnings
 from pathlib import Path
 
+import jax
 import pytest
 
 import jaxr0
 from jaxr0._cli.arguments import parse
 from jaxr0._cli.messages import REMEDIES, with_flags
+from jaxr0._core.checks import Check, Status, Verdict
 from jaxr0._core.messages import Mention, Message, worded
 
 CASES, FIT = parse(["cases", "in.csv"]), parse(["fit", "Measles", "in.csv"])
@@ -47,6 +49,14 @@ def test_mentions_survive_copies_exceptions_warnings_and_wrapping():
     with warnings.catch_warnings(record=True, action="always") as caught:
         warnings.warn(Message("First: ", worded("{cause} Then <time=>.", cause=error)), stacklevel=1)
     assert with_flags(caught[0].message, CASES) == "First: Pass --dated end. Then --time."
+
+
+def test_a_check_fills_in_its_values_and_keeps_its_mentions_through_jit():
+    message = "At t = $1 " + worded("<rtol=$0> is not met. Raise <rtol>.")
+    verdict = jax.jit(lambda t: Verdict([Check(t > 0, Status.NOT_CONVERGED, message, 1e-6, t)]))(3.0)
+    with pytest.raises(RuntimeError, match=r"^At t = 3 rtol=1e-06 is not met\. Raise rtol\.$") as raised:
+        verdict.throw()
+    assert with_flags(raised.value, FIT) == "At t = 3 --rtol 1e-06 is not met. Raise --rtol."
 
 
 def test_every_mention_in_the_package_is_a_remedy_or_a_flag_of_some_command():

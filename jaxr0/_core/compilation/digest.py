@@ -20,6 +20,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxr0._core.autodiff import is_float
+from jaxr0._core.messages import Message
 from jaxr0._core.tracing.structure import bind
 
 from .installed import is_users
@@ -29,7 +30,7 @@ PROGRAM = "jaxr0_"
 # Ends that name if the user's code in it holds something opaque. Whatever else is opaque in it is our own.
 OPAQUE = "_opaque"
 
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...))
+_PLAIN = (type(None), bool, int, float, complex, str, Message, bytes, range, slice, type(...))
 _JAX, _OURS = os.path.dirname(jax.__file__) + os.sep, str(Path(__file__).parents[2]) + os.sep
 # Those of JAX's own jitted functions that are given a function of the user's.
 _TAKES_A_FUNCTION = re.compile(r"^_piecewise |^_odeint_wrapper |ufunc_api\.py")

@@ -10,6 +10,7 @@ from jax import Array
 from jaxr0._core.autodiff import in_both_modes
 from jaxr0._core.checks import Check, Status, Verdict, any_failed
 from jaxr0._core.compilation.compiling import compiled
+from jaxr0._core.messages import worded
 from jaxr0._core.names import ByName
 from jaxr0._core.runtime import as_float, attainable, epsilon, smallest
 from jaxr0._core.tracing.structure import facts_in_time, merged
@@ -111,15 +112,16 @@ def _wait(solver: Solver, model: Model, start: Array, last_switch: Array, horizo
 def _settling_checks(layout: Layout, end: _Attempt, watched: Array) -> list[Check]:
     """Running out of steps or of floats, after a solve that did not settle, is a way of not settling."""
     faults = [check for check in end.checks if check.status not in (Status.TOO_STIFF, Status.NOT_FINITE)]
-    advice = (
+    advice = worded(
         "final_size needs an epidemic that ends: no births, waning or imports to keep it going, and susceptibles "
-        "that run out. Use simulate. If it is only very slow, pass solver=diffrax.Kvaerno5() or a larger max_steps."
+        "that run out. Use simulate. If it is only very slow, "
+        "pass <stiff_solver: solver=diffrax.Kvaerno5()> or a larger <max_steps>."
     )
     restless = [
         Check(
             end.unsettled[layout.visible.index(name)],
             Status.NEVER_SETTLES,
-            f"{layout.owner} does not settle: individuals still move through {name!r} at t = $0. {advice}",
+            f"{layout.owner} does not settle: individuals still move through {name!r} at t = $0. " + advice,
             watched,
         )
         for name in sorted(layout.visible, key=lambda name: name not in layout.infected)

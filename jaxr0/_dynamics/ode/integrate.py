@@ -90,7 +90,7 @@ class Path(NamedTuple):
         return self.stopped | self.exhausted
 
     def exhaustion(self, what: str, remedy: str) -> Check:
-        message = f"The solver ran out of steps for {what} at t = $0: the equations look stiff. {remedy}"
+        message = f"The solver ran out of steps for {what} at t = $0: the equations look stiff. " + remedy
         return Check(self.exhausted, Status.TOO_STIFF, message, self.last_time)
 
 

@@ -17,6 +17,7 @@ from jaxr0._core.checks import Check, Status, Verdict, any_failed, first_where
 from jaxr0._core.compilation.compiling import compiled
 from jaxr0._core.display import Shown
 from jaxr0._core.linalg import irregular, rough_radius
+from jaxr0._core.messages import worded
 from jaxr0._core.names import ByName
 from jaxr0._core.runtime import as_float, attainable, epsilon, smallest
 from jaxr0._core.tracing.closure import computed
@@ -185,9 +186,9 @@ def _path_checks(field: _Epidemic, path: Path, states: Array, ts: Array) -> list
     ]
     message = f"The state of {layout.owner} is not finite at t = $0. Look for a division by zero, or unbounded growth."
     checks.append(Check(path.stopped, Status.NOT_FINITE, message, path.last_time))
-    remedy = (
-        "Pass solver=diffrax.Kvaerno5(), or a larger max_steps. If a rate loses its digits when few are "
-        "infected, as 1 - exp(-x) does, write it as -expm1(-x) or pass an atol."
+    remedy = worded(
+        "Pass <stiff_solver: solver=diffrax.Kvaerno5()>, or a larger <max_steps>. If a rate loses its digits when "
+        "few are infected, as 1 - exp(-x) does, write it as -expm1(-x) or pass an atol."
     )
     checks.append(path.exhaustion(layout.owner, remedy))
     sizes = unpack(states.reshape(len(ts), -1), layout.shapes_of())

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxr0._core.checks import Check, Status, any_failed, first_where
+from jaxr0._core.messages import worded
 from jaxr0._core.runtime import as_float, epsilon
 from jaxr0._core.tracing.closure import Closed
 from jaxr0._core.tracing.structure import facts_in_time, merged
@@ -139,8 +140,8 @@ def _cycle(
     interacting = any(len(reads) > 1 or None not in (link.source, link.target) for link, reads in nonlinear.items())
     panels, periods = 256 if interacting else 128 if sharp else 48, attractor.waited.periods
     traced = trace_orbit(system, attractor.y, periods, kinks, panels, skip | any_failed(checks))
-    message = (
-        f"{subject(demography)} vary too sharply for rtol=$0. Declare kinks as breakpoints, or raise rtol, or give "
+    message = subject(demography) + worded(
+        " vary too sharply for <rtol=$0>. Declare kinks as breakpoints, or raise <rtol>, or give "
         "the model a disease_free(t) method."
     )
     checks.append(Check(~traced.resolved, Status.NOT_CONVERGED, message, rtol))

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxr0._core.checks import Check, Status, Verdict, any_failed, first_where
 from jaxr0._core.compilation.compiling import compiled, runs_at_once
+from jaxr0._core.messages import worded
 from jaxr0._core.names import ByName, require_known
 from jaxr0._core.runtime import attainable
 from jaxr0._core.tracing.closure import Closed
@@ -86,17 +87,18 @@ def _run_checks(layout: Layout, ends: Progress, max_events: Array, leaps: bool) 
             Check(wrong, Status.NEGATIVE_RATE, empty, t, run),
             Check(at_fault & (status == Status.NOT_FINITE) & ~jnp.isfinite(rate), Status.NOT_FINITE, invalid, t, run),
         ]
-    faster = "" if leaps else 'Use method="leap" for a large population. '
+    faster = "" if leaps else worded('Use <method="leap"> for a large population. ')
     messages = {
         Status.NOT_FINITE: "grew too large to count by t = $1, or met a rate that is not finite.",
         Status.NOT_CONVERGED: "met a peak in the rates near t = $1 that is narrower than a step. Lower max_step.",
-        Status.EVENT_LIMIT: (
-            f"reached max_events = $2 at t = $1. {faster}Raise max_events, or pass throw=False to keep the other "
-            "runs, and mind that the ones cut short are the large outbreaks."
+        Status.EVENT_LIMIT: worded(
+            "reached <max_events = $2> at t = $1. {faster}Raise <max_events>, or pass throw=False to keep the other "
+            "runs, and mind that the ones cut short are the large outbreaks.",
+            faster=faster,
         ),
     }
     subject = f"Run $0 of {layout.owner}"
-    return checks + [Check(status == s, s, f"{subject} {text}", run, t, max_events) for s, text in messages.items()]
+    return checks + [Check(status == s, s, f"{subject} " + text, run, t, max_events) for s, text in messages.items()]
 
 
 @compiled
@@ -178,9 +180,9 @@ def simulate_stochastic(
     require_model(model, "simulate_stochastic")
     require_known(method, ("exact", "leap"), "method", "simulate_stochastic")
     if not (isinstance(runs, numbers.Integral) and runs >= 1):
-        raise ValueError(f"runs must be a positive whole number; got {runs!r}.")
+        raise ValueError(worded("<runs> must be a positive whole number; got {runs!r}.", runs=runs))
     if not (max_events >= 1 and max_step > 0):
-        raise ValueError(f"max_events and max_step must be positive; got {max_events} and {max_step}.")
+        raise ValueError(worded("<max_events> and max_step must be positive; ") + f"got {max_events} and {max_step}.")
     attainable(1e-6)
     ts, key = as_times(ts), _as_key(key)
     # If the first failure is going to raise, the runs after it would be wasted.

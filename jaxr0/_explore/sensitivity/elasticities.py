@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,6 +12,8 @@ from jax import Array
 
 from jaxr0._core.checks import Caveat
 from jaxr0._core.compilation.compiling import is_traced
+from jaxr0._core.display import element_labels
+from jaxr0._core.messages import worded
 from jaxr0._core.names import ByName, require_known
 from jaxr0._core.runtime import as_float
 from jaxr0._explore.functions import as_real, require_function_and_model, subject_of, tracing_explained
@@ -27,12 +29,6 @@ if TYPE_CHECKING:
     import pandas
 
 _SETTINGS = ("period", "max_age", "breakpoints", "age_breakpoints")
-
-
-def elements(name: str, shape: tuple[int, ...]) -> Iterator[tuple[str, tuple[int, ...]]]:
-    """A label and an index for each number in an array."""
-    for index in np.ndindex(shape):
-        yield (f"{name}[{', '.join(map(str, index))}]" if index else name), index
 
 
 @jax.tree_util.register_pytree_node_class
@@ -57,7 +53,7 @@ class Elasticities(ByName):
         (points, derivatives), rows = self._details, {}
         for name, elasticity in self.items():
             point, derivative, elasticity = np.broadcast_arrays(points[name], derivatives[name], elasticity)
-            for label, index in elements(name, elasticity.shape):
+            for label, index in element_labels(name, elasticity.shape).items():
                 note = "angle" if name in self._angles else "zero" if point[index] == 0 else ""
                 rows[label] = point[index], derivative[index], elasticity[index], note and f"{note}: see derivative"
         columns = ["value", "derivative", "elasticity", "note"]
@@ -95,7 +91,8 @@ def _one_array(result: Any) -> Array:
     array = as_real(result)
     if not jnp.issubdtype(jnp.result_type(result), jnp.floating):
         raise TypeError(
-            f"The function returned a {jnp.result_type(result)}, which has no derivative. Use sobol_indices."
+            f"The function returned a {jnp.result_type(result)}, which has no derivative. "
+            + worded("Use <sobol: sobol_indices>.")
         )
     return array
 
@@ -120,13 +117,14 @@ def _check(value: np.ndarray, result: Elasticities, explained: bool) -> None:
         raise ValueError(
             f"{subject} has no finite derivative by {', '.join(broken)}. The usual cause is a root of a number that "
             "reaches 0 or less, even inside jnp.where. Round the root of x off, as in "
-            "jnp.maximum(x, 0) / (x**2 + 1e-4) ** 0.25, or name the other parameters in parameters=."
+            + worded("jnp.maximum(x, 0) / (x**2 + 1e-4) ** 0.25, or name the other parameters in <parameters=>.")
         )
     if not defined.all():
         warnings.warn(f"{np.sum(~defined)} entries of {subject} are 0, so their elasticities are NaN.", stacklevel=3)
     if not any(np.any(derivative) for derivative in result._details[1].values()):
         warnings.warn(
-            f"Every derivative of {subject} is 0. If it moves in steps, as an argmax does, use sobol_indices.",
+            f"Every derivative of {subject} is 0. "
+            + worded("If it moves in steps, as an argmax does, use <sobol: sobol_indices>."),
             stacklevel=3,
         )
 
@@ -153,7 +151,7 @@ def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[s
     known = parameters_of(model)
     names = _default_names(model, list(known)) if parameters is None else as_names(parameters)
     if not names:
-        raise ValueError("parameters must name at least one parameter.")
+        raise ValueError(worded("<parameters> must name at least one parameter."))
     names = list(spelled_out(model, dict.fromkeys(names)))
     for name in names:
         require_known(name, known, "parameter", type(model).__name__)

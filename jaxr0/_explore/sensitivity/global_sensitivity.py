@@ -11,6 +11,7 @@ from jax import Array
 from scipy import stats
 
 from jaxr0._core.checks import Status
+from jaxr0._core.messages import worded
 from jaxr0._explore.functions import as_real, require_function_and_model, subject_of
 from jaxr0._explore.sweep.rows import rows_of
 from jaxr0._explore.sweep.sweep import evaluate_rows
@@ -47,7 +48,7 @@ class _Measured(eqx.Module):
 def _ranges(verb: str, fn: Any, model: Any, ranges: Any, level: float) -> Ranges:
     require_function_and_model(fn, model, verb)
     if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, as in 0.95; got {level}.")
+        raise ValueError(worded("<level> must lie between 0 and 1, as in 0.95; got {level}.", level=level))
     return Ranges(model, ranges)
 
 
@@ -56,7 +57,7 @@ def _evaluate(measured: _Measured, model: Any, samples: dict[str, np.ndarray], *
     values = results.variables[_NAME].astype(float)
     results.status[(results.status == Status.OK) & ~np.isfinite(values).all(axis=1)] = Status.NOT_FINITE
     if failures := results.failures():
-        raise ValueError(f"{failures} Leaving such rows out would bias the indices, so narrow the ranges.")
+        raise ValueError(failures + " Leaving such rows out would bias the indices, so narrow the ranges.")
     return values
 
 
@@ -140,7 +141,11 @@ def derivative_indices(
     space = _ranges("derivative_indices", fn, model, ranges, level)
     for each in space.inputs:
         if not each.is_continuous:
-            raise ValueError(f"ranges[{each.name!r}] must be a continuous distribution. Use sobol_indices.")
+            raise ValueError(
+                worded(
+                    "<ranges[{name!r}]> must be a continuous distribution. Use <sobol: sobol_indices>.", name=each.name
+                )
+            )
     (points,) = space.points(samples, 1, seed)
     found = _evaluate(_Measured(fn, tuple(ranges)), model, space.values(points), client=client, progress=progress)
     values, squares = found[:, 0], found[:, 1:] ** 2
@@ -150,7 +155,7 @@ def derivative_indices(
     if np.sum(np.mean(weighted, axis=0)) < 0.5 * np.var(values):
         raise ValueError(
             f"The derivatives of {summary[-1]} explain less than half of its variance: it has jumps, or "
-            "steep parts that the samples missed. Use sobol_indices."
+            + worded("steep parts that the samples missed. Use <sobol: sobol_indices>.")
         )
 
     def statistic(chosen: np.ndarray) -> np.ndarray:

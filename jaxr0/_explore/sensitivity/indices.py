@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from jaxr0._core.display import element_labels
 from jaxr0._core.names import ByName
-
-from .elasticities import elements
 
 if TYPE_CHECKING:
     import pandas
@@ -28,8 +27,11 @@ class _Indices:
         import pandas
 
         def column(values: dict) -> dict[str, float]:
-            arrays = {name: np.asarray(value) for name, value in values.items()}
-            return {label: a[index] for name, a in arrays.items() for label, index in elements(name, a.shape)}
+            return {
+                label: np.asarray(value)[index]
+                for name, value in values.items()
+                for label, index in element_labels(name, np.shape(value)).items()
+            }
 
         columns = {}
         for title, values in vars(self).items():

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
+from jaxr0._core.messages import worded
 from jaxr0._core.names import ByName, require_known
 from jaxr0._model.parameters import parameters
 
@@ -41,15 +42,16 @@ class Uncertain(NamedTuple):
 def _law(name: str, given: Any, shape: tuple[int, ...]) -> Any:
     if hasattr(given, "ppf") or hasattr(given, "icdf"):
         return given
+    subject = worded("<ranges[{name!r}]>", name=name)
     try:
         low, high = (np.broadcast_to(np.asarray(end, float), shape) for end in given)
     except (TypeError, ValueError):
         raise ValueError(
-            f"ranges[{name!r}] must be a pair (low, high) that fits the shape {shape}, "
+            subject + f" must be a pair (low, high) that fits the shape {shape}, "
             f"or a SciPy distribution; got {given!r}."
         ) from None
     if not np.all(np.isfinite(low) & np.isfinite(high) & (low < high)):
-        raise ValueError(f"ranges[{name!r}] needs finite ends with low < high; got {given!r}.")
+        raise ValueError(subject + f" needs finite ends with low < high; got {given!r}.")
     return stats.uniform(low, high - low)
 
 
@@ -68,7 +70,9 @@ class Ranges:
     def points(self, samples: int, copies: int, seed: int) -> list[np.ndarray]:
         """Independent sets of scrambled Sobol points in the unit cube."""
         if not (isinstance(samples, numbers.Integral) and samples >= 16 and samples & (samples - 1) == 0):
-            raise ValueError(f"samples must be a power of 2 and at least 16, such as 1024; got {samples!r}.")
+            raise ValueError(
+                worded("<samples> must be a power of 2 and at least 16, such as 1024; got {got!r}.", got=samples)
+            )
         sequence = stats.qmc.Sobol(copies * self.size, bits=64, rng=np.random.default_rng(seed))
         return np.split(sequence.random(int(samples)), copies, axis=1)
 

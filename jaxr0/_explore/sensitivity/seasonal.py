@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxr0._core.messages import Message, worded
 from jaxr0._core.names import require_known
 from jaxr0._core.runtime import as_float, attainable
 from jaxr0._explore.sweep.rows import inner_dimensions
@@ -100,11 +101,10 @@ def _shares(model: Model, layout: Layout, links: tuple[Link, ...], intervals: in
     except (ValueError, RuntimeError) as error:
         own()  # a fault of the model itself is told in its own words
         advice = f" A change to any one of {suspects} must leave a disease-free state nearby." if moves else ""
-        cause = str(error).replace(_Modulated.__name__, layout.owner)
-        cause = (
-            cause.partition(". ")[0].rstrip(".") + "." if moves else cause
-        )  # its remedies are for the model as it is
-        raise ValueError(f"No seasonal elasticities for {layout.owner}.{advice} {cause}") from error
+        cause = Message(error).edited(lambda text: text.replace(_Modulated.__name__, layout.owner))
+        if moves:  # the first sentence alone, since the remedies are for the model as it is
+            cause = cause.partition(". ")[0].rstrip(".") + "."
+        raise ValueError(f"No seasonal elasticities for {layout.owner}.{advice} " + cause) from error
     return unpack(shares, {link.name: _groups(link) for link in links})  # pyright: ignore
 
 
@@ -141,11 +141,14 @@ def seasonal_elasticities(
     layout, rtol, names = layout_of(model), attainable(rtol), dict.fromkeys(as_names(flows))
     links = {link.name: link for link in layout.links}
     if model.period is None:
-        raise ValueError(f"{layout.owner} has no period, so no time of year matters. Use jaxr0.elasticities.")
+        raise ValueError(
+            f"{layout.owner} has no period, so no time of year matters. "
+            + worded("<plain_elasticities: Use jaxr0.elasticities>.")
+        )
     if not (isinstance(intervals, numbers.Integral) and intervals >= 1):
-        raise ValueError(f"intervals must be a positive whole number; got {intervals!r}.")
+        raise ValueError(worded("<intervals> must be a positive whole number; got {got!r}.", got=intervals))
     if not names:
-        raise ValueError(f"flows must name at least one of {', '.join(links)}.")
+        raise ValueError(worded("<flows> must name at least one of {names}.", names=", ".join(links)))
     for name in names:
         if name not in links and name in parameters(model):
             raise ValueError(f"{name!r} is a parameter. Name the flows that it acts on, of: {', '.join(links)}.")

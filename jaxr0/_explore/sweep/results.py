@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxr0._core.checks import Status
+from jaxr0._core.messages import worded
 
 from .rows import Rows, inner_dimensions
 from .running import Chunk
@@ -58,9 +59,8 @@ class Results:
         codes, counts = np.unique(self.status[failed], return_counts=True)
         tally = ", ".join(f"{count} {reason}" for count, reason in zip(counts, reasons(codes), strict=True))
         first = {name: values[0].tolist() for name, values in self.rows.chunk(int(np.argmax(failed)), 1).items()}
-        return (
-            f"{counts.sum()} of {failed.size} rows failed ({tally}). "
-            f"The first is at {first}: call the function on that model for the full message."
+        return f"{counts.sum()} of {failed.size} rows failed ({tally}). The first is at {first}: " + worded(
+            "<one_row: call the function on that model> for the full message."
         )
 
     def dimensions_of(self, name: str) -> tuple[str, ...]:

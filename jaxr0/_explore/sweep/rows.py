@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxr0._core.messages import worded
 from jaxr0._core.names import require_known
 from jaxr0._model.parameters import members
 
@@ -49,6 +50,7 @@ def _column(model: Any, name: str, values: Any, option: str) -> np.ndarray:
     require_known(name, current, "parameter", type(model).__name__)
     if current[name] is not None and not hasattr(current[name], "shape") and not np.isscalar(current[name]):
         raise ValueError(f"{name!r} is not a number: name one inside it, as in '{name}.<field>'.")
+    subject = worded("<{option}[{name!r}]>", option=option, name=name)
     try:
         if (dtype := np.asarray(values).dtype).kind in "cmM":  # NumPy would convert these without a word
             raise TypeError(f"got {dtype}, not real numbers in the model's units")
@@ -56,11 +58,11 @@ def _column(model: Any, name: str, values: Any, option: str) -> np.ndarray:
             np.ma.filled(np.ma.asarray(values, float), np.nan) if np.ma.is_masked(values) else np.array(values, float)
         )
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{option}[{name!r}] must hold numbers: {error}.") from None
+        raise ValueError(subject + f" must hold numbers: {error}.") from None
     shape = np.shape(current[name])
     if column.ndim == 0 or len(column) == 0 or column.shape[1:] != shape:
         raise ValueError(
-            f"{option}[{name!r}] must list one or more values of shape {shape}; got an array of shape {column.shape}."
+            subject + f" must list one or more values of shape {shape}; got an array of shape {column.shape}."
         )
     return column
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxr0._core.checks import Status
+from jaxr0._core.messages import worded
 from jaxr0._core.workers import core_count, progress_bar
 from jaxr0._explore.functions import require_function_and_model
 
@@ -83,7 +84,7 @@ def evaluate_rows(
     progress: bool | None = None,
 ) -> Results:
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size >= 1):
-        raise ValueError(f"chunk_size must be a positive whole number; got {chunk_size}.")
+        raise ValueError(worded("<chunk_size> must be a positive whole number; got {size}.", size=chunk_size))
     if client is not None:
         require_client(client)
     results, total = Results(rows), rows.count_all
@@ -151,5 +152,5 @@ def sweep(
     rows = rows_of(model, grid, samples)
     results = evaluate_rows(fn, model, rows, out=out, client=client, chunk_size=chunk_size, progress=progress)
     if failures := results.failures():
-        warnings.warn(f"{failures} Such rows are NaN, with `ok` false.", stacklevel=2)
+        warnings.warn(failures + " Such rows are NaN, with `ok` false.", stacklevel=2)
     return results.dataset()

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxr0._core.messages import worded
 from jaxr0._core.runtime import attainable
 from jaxr0._dynamics.ode.integrate import Solver
 from jaxr0._inference.observation.expected import Sizes, observation_of, unpadded
@@ -92,7 +93,7 @@ class Calibration(NamedTuple):
 def require_counts(**options: Any) -> None:
     for name, value in options.items():
         if value is not None and not (isinstance(value, int | np.integer) and value >= 1):
-            raise ValueError(f"{name} must be a positive whole number; got {value!r}.")
+            raise ValueError(worded("<{name}> must be a positive whole number; got {value!r}.", name=name, value=value))
 
 
 def _refuse_counts_before_the_start(model: Model, series: tuple[Series, ...], origin: Any, space: Space) -> None:
@@ -105,7 +106,8 @@ def _refuse_counts_before_the_start(model: Model, series: tuple[Series, ...], or
         if np.any(one.cases.counts[early] > 0) and not fitted and one.likelihood.background is None:
             raise ValueError(
                 f"{type(model).__name__} starts at t0 = {float(model.t0):g}, but there are cases{one.label} before "
-                f"then, from t = {first[0]:g}. Change t0 or origin, drop those counts, or free 't0' or 'background'."
+                f"then, from t = {first[0]:g}. "
+                + worded("Change t0 or <origin>, drop those counts, or <free_start: free 't0' or 'background'>.")
             )
 
 
@@ -126,7 +128,8 @@ def calibration_of(model: Model, cases: Any, settings: Settings, sizes: Sizes | 
     priors = {name: prior_of(name, given) for name, given in laws.items()}
     if priors and not series[0].likelihood._is_density:
         raise ValueError(
-            f"Priors need a probability law, and {type(series[0].likelihood).__name__} is none. Use Normal."
+            f"Priors need a probability law, and {type(series[0].likelihood).__name__} is none. "
+            + worded("Use <normal: Normal>.")
         )
     space, axes = space_of(model, series, origin, free, {name: support for name, (_, support) in priors.items()})
     ties = ties_of(model, tied, free)

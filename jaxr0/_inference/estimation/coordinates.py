@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxr0._core.display import element_labels
 from jaxr0._core.runtime import as_float
 from jaxr0._model.layout import Shape, unpack
 from jaxr0._model.parameters import Domain
@@ -59,7 +60,7 @@ def axis_for(start: float, low: float, high: float, domain: Domain, bounded: boo
 
 
 def labels_of(shapes: dict[str, Shape]) -> list[str]:
-    return [name + (str(list(index)) if index else "") for name, shape in shapes.items() for index in np.ndindex(shape)]
+    return [label for name, shape in shapes.items() for label in element_labels(name, shape)]
 
 
 class Shared(NamedTuple):

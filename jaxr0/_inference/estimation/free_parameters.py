@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxr0._core.messages import worded
 from jaxr0._core.names import require_known
 from jaxr0._inference.observation.series import Series, model_times
 from jaxr0._model.layout import Shape, as_names
@@ -115,7 +116,9 @@ def space_of(
             continue
         if name == "t0" and name not in own:
             raise ValueError(f"To fit the date of introduction, give {type(model).__name__} a field: `t0: float = 0`.")
-        require_known(name, [*own, *dict.fromkeys(shared.name for shared in fields.values())], "parameter", "free")
+        require_known(
+            name, [*own, *dict.fromkeys(shared.name for shared in fields.values())], "parameter", worded("<free>")
+        )
         value, domain = own[name]
         if value is None:
             raise ValueError(f"{name!r} is None in this model. Give it a value to start from.")
@@ -126,15 +129,15 @@ def space_of(
         of_model[name] = np.shape(value)
     freed = [(shared.field, index) for shared in of_likelihood for index in shared.series]
     if twice := [field for field, index in freed if freed.count((field, index)) > 1]:
-        raise ValueError(f"free names {twice[0]!r} both for all series and for one: choose.")
+        raise ValueError(worded("<free> names {name!r} both for all series and for one: choose.", name=twice[0]))
     for index, one in enumerate(series):
         for field in one.likelihood._nuisances(one.seen):
             if getattr(one.likelihood, field) is None and (field, index) not in freed:
                 of_likelihood[fields[f"{one.name or 'likelihood'}.{field}"]] = None
     axes += [reader.likelihood_axis(shared, given) for shared, given in of_likelihood.items()]
     if not axes:
-        raise ValueError("free names no parameter, so there is nothing to fit.")
+        raise ValueError(worded("<free> names no parameter, so there is nothing to fit."))
     space = Space(axes, of_model, list(of_likelihood))
     for name in supports:
-        require_known(name, space.shapes, "free parameter", "priors")
+        require_known(name, space.shapes, "free parameter", worded("<priors>"))
     return space, axes

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxr0._core.checks import Status
 from jaxr0._core.compilation.compiling import traced_once
+from jaxr0._core.messages import Message, worded
 from jaxr0._inference.observation.likelihoods import LeastAbsolute, LeastSquares, Likelihood, Normal
 
 from .calibration import Calibration
@@ -65,7 +66,7 @@ class Optimum:
         try:
             evaluate(searcher.objective, downhill, searcher.exact).verdict.throw()
         except (ValueError, RuntimeError) as error:
-            return str(error)
+            return Message(error)
         return None
 
     @property
@@ -127,7 +128,7 @@ class Optimum:
         from scipy import stats
 
         if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+            raise ValueError(worded("<level> must lie between 0 and 1, such as 0.95; got {level!r}.", level=level))
         self.require_intervals()
         law = stats.norm if self.calibration.objective.is_density else stats.t(self.calibration.spare)
         return float(law.ppf((1 + level) / 2))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxr0._core.compilation.compiling import StaticFunction
+from jaxr0._core.messages import worded
 from jaxr0._core.names import require_known
 from jaxr0._model.model import Model
 from jaxr0._model.parameters import members, with_values
@@ -38,11 +39,11 @@ def tie(model: Model, ties: Ties) -> Model:
 def ties_of(model: Model, tied: Mapping[str, Any], free: Collection[str]) -> Ties:
     names, ties = [name for name, _, _ in members(model)], {}
     for name, rule in tied.items():
-        require_known(name, names, "parameter", "tied")
+        require_known(name, names, "parameter", worded("<tied>"))
         if name in free:
             raise ValueError(f"{name!r} is both free and tied: choose one.")
         if isinstance(rule, str):
-            require_known(rule, [other for other in names if other != name], "parameter", "tied")
+            require_known(rule, [other for other in names if other != name], "parameter", worded("<tied>"))
         elif not callable(rule):
             raise TypeError(f"tied[{name!r}] must name a parameter, or be a function of the model; got {rule!r}.")
         ties[name] = Equal(rule) if isinstance(rule, str) else StaticFunction(rule)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxr0._core.messages import worded
 from jaxr0._core.names import ByName, require_known
 from jaxr0._data.calendars import as_moments, is_dated, start_of_year, to_model_time
 from jaxr0._data.cases import Cases, require_time_unit
@@ -64,19 +65,27 @@ def _range(text: str, size: int, whole: str) -> tuple[int, int]:
         return ends[0] % size, ends[0] % size + 1
     if len(ends) == 2 and all(abs(end or 0) <= size for end in ends) and (chosen := range(size)[slice(*ends)]):
         return chosen.start, chosen.stop
-    raise ValueError(f"observe={whole!r}: {text!r} is not an index or a range within the {size} groups, from 0.")
+    raise ValueError(
+        worded("<observe={whole!r}>: ", whole=whole)
+        + f"{text!r} is not an index or a range within the {size} groups, from 0."
+    )
 
 
 def _part(layout: Layout, text: str) -> Part:
     flows, compartments = {link.name: link.shape for link in layout.links}, layout.shapes_of()
     indexed = None if text in flows | compartments else re.fullmatch(r"(.*)\[(.*)\]", str(text))
     name, indices = (indexed[1], indexed[2].split(",")) if indexed else (text, [])
-    require_known(name, [*flows, *compartments], "flow or compartment", "observe")
+    require_known(name, [*flows, *compartments], "flow or compartment", worded("<observe>"))
     if name in flows and name in compartments:
-        raise ValueError(f"observe={name!r} is both a flow and a compartment of {layout.owner}: rename one.")
+        raise ValueError(
+            worded("<observe={name!r}> ", name=name)
+            + f"is both a flow and a compartment of {layout.owner}: rename one."
+        )
     shape = (flows | compartments)[name]
     if len(indices) > len(shape):
-        raise ValueError(f"observe={text!r} has more indices than {name!r}, of shape {shape}, has axes.")
+        raise ValueError(
+            worded("<observe={text!r}> ", text=text) + f"has more indices than {name!r}, of shape {shape}, has axes."
+        )
     indices += [":"] * (len(shape) - len(indices))
     ranges = tuple(_range(index, size, text) for index, size in zip(indices, shape, strict=True))
     return Part(name, ranges, name in compartments)
@@ -94,12 +103,12 @@ def _one_series(model: Model, name: str | None, cases: Any, observe: Any, likeli
     if observe is None or not (names := as_names(observe)):
         flows = ", ".join(link.name for link in layout.links)
         raise ValueError(
-            f"Say what the counts count, with observe=: a flow of {layout.owner} ({flows}) for new "
+            worded("Say what the counts count, with <observe=>: ") + f"a flow of {layout.owner} ({flows}) for new "
             f"cases, or a compartment ({', '.join(layout.compartments)}) for current ones."
         )
     series = Series(name, cases, names, tuple(_part(layout, text) for text in names), likelihood)
     if len({part.is_prevalence for part in series.parts}) > 1:
-        raise ValueError(f"observe adds up flows or compartments, not both; got {names}.")
+        raise ValueError(worded("<observe> adds up flows or compartments, not both; got {names}.", names=names))
     groups, without_ones = cases.counts.shape[1:], lambda shape: [size for size in shape if size != 1]
     for text, part in zip(names, series.parts, strict=True):
         if groups and without_ones(part.shape) != without_ones(groups):
@@ -134,7 +143,9 @@ def series_of(model: Model, cases: Any, observe: Any, likelihood: Any) -> tuple[
     if len({is_dated(one.cases.start) for one in series}) > 1:
         raise ValueError("Some series have dates and others plain numbers as times. Use one kind for all.")
     if len({one.likelihood._is_density or type(one.likelihood) for one in series}) > 1:
-        raise ValueError("LeastSquares and LeastAbsolute cannot be added to another kind of loss. Use Normal.")
+        raise ValueError(
+            worded("LeastSquares and LeastAbsolute cannot be added to another kind of loss. Use <normal: Normal>.")
+        )
     return series
 
 
@@ -142,13 +153,13 @@ def origin_for(series: Sequence[Series], origin: Any) -> np.ndarray | None:
     """The date of t = 0, or None if the counts are already on the model's clock."""
     if not is_dated(series[0].cases.start):
         if origin is not None:
-            raise ValueError("origin applies to dated counts, but these have plain numbers as times.")
+            raise ValueError(worded("<origin> applies to dated counts, but these have plain numbers as times."))
         return None
     if origin is None:
         return start_of_year(min(one.cases.start[0] for one in series))
     date = as_moments(origin, "origin")
     if date.ndim or not is_dated(date):
-        raise ValueError(f"origin must be one date, such as '2020-01-01'; got {origin!r}.")
+        raise ValueError(worded("<origin> must be one date, such as '2020-01-01'; got {origin!r}.", origin=origin))
     return date
 
 

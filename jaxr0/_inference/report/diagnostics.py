@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxr0._core.messages import worded
 from jaxr0._inference.estimation.curvature import confounded
 from jaxr0._inference.estimation.optimum import Optimum
 from jaxr0._inference.observation.likelihoods import LeastSquares, NegativeBinomial, Poisson
@@ -35,10 +36,10 @@ def of_search(optimum: Optimum) -> Iterator[str]:
     if not optimum.converged and optimum.obstacle:
         yield (
             "The fit did not converge: it stopped at the edge of the values for which the model can be solved. "
-            f"Narrow the bounds to exclude those beyond, where: {optimum.obstacle}"
+            "Narrow the bounds to exclude those beyond, where: " + optimum.obstacle
         )
     elif not optimum.converged:
-        yield "The fit did not converge: raise max_iterations, or narrow the bounds."
+        yield worded("The fit did not converge: raise <max_iterations>, or narrow the bounds.")
     groups, harmless = confounded(optimum.information), _at_poisson_limit(optimum)
     if idle := [group[0] for group in groups if len(group) == 1 and not harmless[group[0]]]:
         yield f"Here the counts do not depend on {_listed(optimum, idle)}, so that estimate is arbitrary."
@@ -46,13 +47,13 @@ def of_search(optimum: Optimum) -> Iterator[str]:
         if len(group) > 1:
             yield (
                 f"The counts cannot tell apart {_listed(optimum, group)}: they are not identifiable, and other "
-                "values fit just as well. Fix one of them, or give it a prior."
+                + worded("values fit just as well. Fix one of them, or <prior: give it a prior>.")
             )
     for one, mean, law in zip(optimum.calibration.series, optimum.expected, optimum.likelihoods, strict=True):
         if law._log_link and (unexpected := int(np.sum((one.cases.counts > 0) & (mean < 1e-12)))):
             yield (
                 f"{unexpected} counts{one.label} are positive where the model expects no case at all, which distorts "
-                "the fit. Start the epidemic earlier, or free 'background'."
+                + worded("the fit. Start the epidemic earlier, or <free_background: free 'background'>.")
             )
 
 
@@ -69,7 +70,7 @@ def of_misfit(optimum: Optimum) -> Iterator[str]:
 def of_starts(optimum: Optimum) -> Iterator[str]:
     if optimum.reached <= min(2, optimum.starts // 4):
         share = f"{optimum.reached} of {optimum.starts}"
-        yield f"Only {share} starts reached this optimum, so a better one may exist. Raise starts."
+        yield f"Only {share} starts reached this optimum, so a better one may exist. " + worded("Raise <starts>.")
 
 
 def of_bounds(optimum: Optimum) -> Iterator[str]:
@@ -77,7 +78,7 @@ def of_bounds(optimum: Optimum) -> Iterator[str]:
     if names := _listed(optimum, np.flatnonzero(optimum.on_bound & ~harmless)):
         yield (
             f"On a bound: {names}. The bound, not the counts, sets such an estimate, and Wald intervals are "
-            "unreliable. Widen it, or use method='profile'."
+            + worded("unreliable. Widen it, or use <method='profile'>.")
         )
 
 
@@ -93,7 +94,9 @@ def of_curvature(optimum: Optimum) -> Iterator[str]:
     sds = np.sqrt(np.diag(covariance))
     # A coordinate spans about 2 between its bounds, or is a logarithm.
     if weak := _listed(optimum, np.flatnonzero(counted & (sds > 1))):
-        yield f"The counts say little about {weak}. Wald intervals are rough there: use method='profile'."
+        yield f"The counts say little about {weak}. " + worded(
+            "Wald intervals are rough there: use <method='profile'>."
+        )
     pairs = [
         f"{_listed(optimum, [i])} and {_listed(optimum, [j])} ({covariance[i, j] / (sds[i] * sds[j]):+.4f})"
         for i, j in np.argwhere(np.triu(np.abs(covariance) > 0.99 * np.outer(sds, sds), 1))
@@ -125,22 +128,25 @@ def scatter(optimum: Optimum) -> list[Scatter]:
     return figures
 
 
-def of_residuals(optimum: Optimum, advice: str = "Use method='robust'") -> Iterator[str]:
+_USE_ROBUST = worded("Use <method='robust'>")
+
+
+def of_residuals(optimum: Optimum, advice: str = _USE_ROBUST) -> Iterator[str]:
     from scipy import stats
 
     parts = optimum.calibration.series, optimum.likelihoods, scatter(optimum)
     for one, law, (ratio, freedom, correlation, pairs) in zip(*parts, strict=True):
         if law._is_density and ratio > 1.2 and stats.chi2.sf(ratio * freedom, freedom) < 1e-3:
-            remedy = "Fit NegativeBinomial()" if isinstance(law, Poisson) else advice
+            remedy = worded("<negative_binomial: Fit NegativeBinomial()>") if isinstance(law, Poisson) else advice
             yield (
                 f"Overdispersion: the counts{one.label} vary {ratio:.3g} times as much as {type(law).__name__} "
-                f"allows, which makes plain intervals too narrow. {remedy}."
+                f"allows, which makes plain intervals too narrow. " + remedy + "."
             )
         exact = isinstance(law, LeastSquares) and optimum.misfit < 1e-10 * np.sum(one.seen**2)
         if correlation * np.sqrt(pairs) > 2 and not exact:
             yield (
                 f"The residuals{one.label} are autocorrelated ({correlation:.2f} at lag 1): the model misses "
-                f"something, which makes plain intervals too narrow. {advice}."
+                f"something, which makes plain intervals too narrow. " + advice + "."
             )
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxr0._core.compilation.compiling import traced_once
+from jaxr0._core.messages import Message
 from jaxr0._data.calendars import to_dates
 from jaxr0._inference.estimation.calibration import slopes
 from jaxr0._inference.estimation.coordinates import labels_of
@@ -104,7 +105,7 @@ def summary_of(optimum: Optimum) -> Summary:
         try:
             rows += _rows(optimum, Quantity(calibration, given), name)
         except (ValueError, RuntimeError) as error:
-            notes.append(f"{name} is left out: {error}")
+            notes.append(Message(f"{name} is left out: ", error))
     width, (above, below) = max(len(row.name) for row in rows), headline(optimum)
     lines = [
         above,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxr0._core.messages import worded
 from jaxr0._inference.estimation.coordinates import within_one_turn
 from jaxr0._inference.estimation.optimum import Optimum
 
@@ -96,7 +97,7 @@ def _refuse_useless_gradient(optimum: Optimum, quantity: Quantity, value: np.nda
     if moves or not np.isfinite(gradient).all():
         raise ValueError(
             f"The slope of {quantity.name} at the estimates is zero or undefined, and says nothing about its "
-            "uncertainty. Use method='bootstrap'."
+            + worded("uncertainty. Use <method='bootstrap'>.")
         )
 
 

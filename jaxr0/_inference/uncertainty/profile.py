@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxr0._core.messages import worded
 from jaxr0._core.workers import in_threads
 from jaxr0._inference.estimation.descent import Box, Descent
 from jaxr0._inference.estimation.multistart import has_converged
@@ -99,7 +100,9 @@ class _Walker:
         direction = np.linalg.solve(information + np.diag(25 + 1e-12 * np.diag(information)), gradient)
         self.step = math.sqrt(gradient @ direction) / 2
         if not self.step > 0:
-            raise ValueError(f"{quantity.name} has no slope at the estimates to follow. Use method='bootstrap'.")
+            raise ValueError(
+                f"{quantity.name} has no slope at the estimates to follow. " + worded("Use <method='bootstrap'>.")
+            )
         self.heading = direction / (gradient @ direction)
 
     def _position(self, u: np.ndarray) -> tuple[float, np.ndarray]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxr0._core.compilation.compiling import running_users, traced_once
+from jaxr0._core.messages import worded
 from jaxr0._core.names import name_of, require_known
 from jaxr0._inference.estimation.calibration import Calibration, slopes
 from jaxr0._inference.estimation.ties import value_of
@@ -77,7 +78,7 @@ class Quantity:
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
                 f"{self.name} cannot be differentiated: write it with jax.numpy, without float() or NumPy, "
-                "or use method='bootstrap'."
+                + worded("or use <method='bootstrap'>.")
             ) from error
         if value.ndim == 0:
             return np.asarray(value), np.asarray(pull(np.ones((), value.dtype))[0]) * by_u

@@ -11,6 +11,7 @@ from jax import Array
 from jaxr0._core.autodiff import by_rule_only, jvp_along
 from jaxr0._core.batching import in_blocks, redo_where
 from jaxr0._core.checks import Check, Status, any_failed
+from jaxr0._core.messages import worded
 from jaxr0._core.tracing.closure import Closed, Deferred
 from jaxr0._model.delays.hidden import memories_of, stays_of
 from jaxr0._model.layout import Layout, layout_of
@@ -42,7 +43,7 @@ def compared(both: Estimate, model: Model, rtol: Array, for_growth: bool) -> Est
     allowed += 2 * estimate.error if for_growth else 0  # a growth rate may be all but zero
     message = (
         f"The delays of {type(model).__name__} are resolved only to a relative error of $0: a narrow stay is long "
-        "beside the changes in the rates. Pass a larger rtol, or use a wider law."
+        + worded("beside the changes in the rates. Pass a larger <rtol>, or use a wider law.")
     )
     # A search that failed at either detail must not pass for agreement.
     checks = [

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxr0._core.autodiff import by_gradient, in_both_modes
 from jaxr0._core.checks import Check, Status
+from jaxr0._core.messages import worded
 from jaxr0._core.runtime import epsilon
 from jaxr0._threshold.linearisation.averaged import never_clears, never_leave_checks, next_generation, persistence
 from jaxr0._threshold.linearisation.linearised import Linearised
@@ -93,15 +94,19 @@ class Floquet(R0Method):
             Check(
                 root.too_stiff,
                 Status.TOO_STIFF,
-                f"{quantity} of {system.owner} needs more than 16 million steps per period for rtol=$0. "
-                "Check the units of the rates, merge a very short stage into the next, or raise rtol.",
+                f"{quantity} of {system.owner} needs more than 16 million steps per period for "
+                + worded(
+                    "<rtol=$0>. Check the units of the rates, merge a very short stage into the next, or raise <rtol>."
+                ),
                 demand.rtol,
             ),
             Check(
                 ~root.found,
                 Status.NOT_CONVERGED,
-                f"{quantity} of {system.owner} did not converge to rtol=$0. Raise rtol, and check "
-                "that the rates stay finite and that their jumps are declared.",
+                f"{quantity} of {system.owner} did not converge to "
+                + worded(
+                    "<rtol=$0>. Raise <rtol>, and check that the rates stay finite and that their jumps are declared."
+                ),
                 demand.rtol,
             ),
         ]

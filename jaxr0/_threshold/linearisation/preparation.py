@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxr0._core.checks import Check, any_failed
+from jaxr0._core.messages import worded
 from jaxr0._core.names import require_known
 from jaxr0._core.runtime import as_float
 from jaxr0._core.tracing.closure import Closed
@@ -47,16 +48,16 @@ def counted_flows(layout: Layout, chosen: Any) -> tuple[str, ...]:
     else:
         names, links = as_names(chosen), {link.name: link for link in layout.links if not link.is_hidden}
         for name in names:
-            require_known(name, links, "flow", "new_infections")
+            require_known(name, links, "flow", worded("<new_infections>"))
             if links[name].target not in layout.infected:
                 raise ValueError(
-                    f"new_infections lists {name!r}, which does not lead into an infected compartment "
-                    f"({', '.join(layout.infected)})."
+                    worded("<new_infections> lists {name!r}, which does not lead into an infected ", name=name)
+                    + f"compartment ({', '.join(layout.infected)})."
                 )
     if not names:
         raise ValueError(
             f"No flow of {layout.owner} counts as a new infection. One must lead into an infected "
-            "compartment from an uninfected one or from the outside, or be named in new_infections."
+            + worded("compartment from an uninfected one or from the outside, or be named in <new_infections>.")
         )
     return names
 
