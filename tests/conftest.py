@@ -6,6 +6,10 @@ from pathlib import Path
 import hypothesis
 import pytest
 
+from tests import shapes
+
+shapes.install()  # before anything imports jaxr0
+
 # No shrinking: each try can cost a solve.
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=["explicit", "generate"]

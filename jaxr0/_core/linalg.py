@@ -1,4 +1,4 @@
-"""Small matrix routines that stay fast under `vmap` and run on any device."""
+"""Small matrix routines that stay fast under `vmap` and run on any device, since they call no LAPACK."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -6,14 +6,18 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Inexact
+
+from .shapes import Column, Scalar
 
 T = TypeVar("T")
 
+# Elimination makes a pass over the whole matrix for each row, so a large matrix is left to LAPACK.
 _LARGEST_BY_ELIMINATION = 200
 
 
-def invert_m_matrix(matrix: Array) -> Array:
-    """The inverse of a matrix of transitions, like V.
+def invert_m_matrix(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """The inverse of an M-matrix, such as V, by Gauss-Jordan elimination.
 
     Such a matrix needs no pivoting, and without it the zeros of the inverse are exact.
     """
@@ -28,8 +32,11 @@ def invert_m_matrix(matrix: Array) -> Array:
     return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
 
 
-def rough_radius(multiply: Callable[[T], T], start: T) -> Array:
-    """The spectral radius of a linear map to within some tens of percent, from twelve products."""
+def rough_radius(multiply: Callable[[T], T], start: T) -> Scalar:
+    """The spectral radius of a linear map A to within some tens of percent: (|A¹² x| / |A⁶ x|)^(1/6).
+
+    Six products are a whole number of turns of a cycle of two or three types, as from host to vector and back.
+    """
 
     def six_products(vector: T, _: None) -> tuple[T, Array]:
         vector = jax.lax.fori_loop(0, 6, lambda _, vector: multiply(vector), vector)
@@ -39,6 +46,6 @@ def rough_radius(multiply: Callable[[T], T], start: T) -> Array:
     return jax.lax.scan(six_products, start, length=2)[1][-1] ** (1 / 6)
 
 
-def irregular(size: int) -> Array:
-    """A fixed vector that no symmetry of a model makes orthogonal to an eigenvector."""
+def irregular(size: int) -> Column:
+    """A fixed vector that no symmetry of a model makes orthogonal to an eigenvector. 2.4 is the golden angle."""
     return jnp.cos(2.4 * jnp.arange(size) + 0.3)
