@@ -50,22 +50,22 @@ from ._model.renewal import Renewal as Renewal
 from ._model.stays import Fixed as Fixed
 from ._model.stays import Gamma as Gamma
 from ._model.stays import Stay as Stay
-from ._threshold.approximations.methods import Discretised as Discretised
-from ._threshold.approximations.methods import Fourier as Fourier
-from ._threshold.approximations.methods import TimeAveraged as TimeAveraged
-from ._threshold.approximations.methods import frozen_time_number as frozen_time_number
 from ._threshold.approximations.perturbation import Perturbation as Perturbation
 from ._threshold.approximations.perturbation import perturbation_terms as perturbation_terms
 from ._threshold.approximations.perturbation import second_order_r0 as second_order_r0
+from ._threshold.approximations.truncations import Discretised as Discretised
+from ._threshold.approximations.truncations import Fourier as Fourier
+from ._threshold.approximations.truncations import TimeAveraged as TimeAveraged
+from ._threshold.approximations.truncations import frozen_time_number as frozen_time_number
 from ._threshold.building_blocks import linearise as linearise
 from ._threshold.building_blocks import monodromy as monodromy
-from ._threshold.control import critical_value as critical_value
+from ._threshold.critical_value import critical_value as critical_value
 from ._threshold.floquet.solver import Floquet as Floquet
 from ._threshold.method import R0Method as R0Method
 from ._threshold.perron import spectral_radius as spectral_radius
-from ._threshold.reproduction import R0Solution as R0Solution
 from ._threshold.reproduction import growth_rate as growth_rate
 from ._threshold.reproduction import r0 as r0
 from ._threshold.reproduction import solve_r0 as solve_r0
+from ._threshold.solution import R0Solution as R0Solution
 
 __version__: str

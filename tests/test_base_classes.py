@@ -86,9 +86,9 @@ def test_the_jumps_of_a_forcing_of_ones_own_are_seen():
 
 def test_a_method_of_ones_own_gives_r0():
     class AtNewYear(jaxr0.R0Method):
-        def _estimate(self, system, demand, request):
+        def _estimate(self, system, accuracy, request):
             F, V = system.matrices(0.0 * system.schedule.period)
-            return self.result(F[0, 0] / V[0, 0], demand.rtol)
+            return self.result(F[0, 0] / V[0, 0], accuracy.rtol)
 
     solution = jaxr0.solve_r0(jaxr0.models.BirthDeath(), method=AtNewYear())
     assert [solution.value, solution.error] == near([0.5 * 1.9 / 0.2, 1e-6])

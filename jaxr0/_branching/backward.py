@@ -27,18 +27,20 @@ class _Backward(Field):
     """On a clock that runs backwards. The state is the shape, the log scale and the doom."""
 
     system: Linearised
-    trickle: Array  # keeps a type that falls out of range from vanishing unseen
+    least_inflow: Array  # keeps a type that falls out of range from vanishing unseen
 
     def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
-        system, (shape, log_scale, doom) = self.system, _split(y)
-        by_births, by_rest = (jax.vjp(lambda x, k=k: system.apply_flat(-t, x)[k], shape)[1] for k in (0, 1))
-        births = by_births(shape)[0][system.owners] if system.signed else by_births(shape)[0]
-        spared = Chances.certain(system.owners).shape - shape * jnp.exp(log_scale)
-        change = births * spared - by_rest(shape)[0] + self.trickle
+        system, (shape, log_scale, extinction) = self.system, _split(y)
+        by_F, by_V = (jax.vjp(lambda x, k=k: system.apply_flat(-t, x)[k], shape)[1] for k in (0, 1))
+        births = by_F(shape)[0][system.owners] if system.signed else by_F(shape)[0]
+        complement = Chances.certain(system.owners).shape - shape * jnp.exp(log_scale)
+        change = births * complement - by_V(shape)[0] + self.least_inflow
         norm = jnp.sum(shape**2)
         growth = jnp.sum(shape * change) / jnp.where(norm > 0, norm, 1)
-        dooming = 0 * doom if system.signed else by_rest(1 - doom)[0] - doom * births * jnp.exp(log_scale)
-        return jnp.concatenate([change - growth * shape, growth[None], dooming]), jnp.zeros(0)
+        extinction_change = (
+            0 * extinction if system.signed else by_V(1 - extinction)[0] - extinction * births * jnp.exp(log_scale)
+        )
+        return jnp.concatenate([change - growth * shape, growth[None], extinction_change]), jnp.zeros(0)
 
 
 def _split(y: Array) -> Chances:
@@ -53,7 +55,7 @@ class _Watched(_Backward):
 
     def must_stop(self, t: Array, y: Array) -> Array:
         shape, low = _split(y).shape, smallest() / epsilon() ** 0.8
-        in_band = (shape > low) & (shape < low / epsilon() ** 0.8) & (self.trickle > 0)
+        in_band = (shape > low) & (shape < low / epsilon() ** 0.8) & (self.least_inflow > 0)
 
         def climbs() -> Array:
             change = _split(self(t, y)[0]).shape
@@ -75,13 +77,13 @@ class Lineages(eqx.Module):
         """From `later` at `ts[0]`, the chances at the earlier times `ts[1:]`."""
         system, schedule = self.system, self.system.schedule
         ones, delayed = jnp.ones(system.size), np.bincount(system.owners)[system.owners] > 1
-        trickle = jax.lax.stop_gradient((later.shape != 0) * ~delayed * self.fastest * smallest() * 1e-6)
+        least_inflow = jax.lax.stop_gradient((later.shape != 0) * ~delayed * self.fastest * smallest() * 1e-6)
         step = self.longest_step
         if not isinstance(self.method, diffrax.AbstractImplicitSolver):
             # The error control does not see derivatives, so steps at the edge of stability would ruin them.
             step = jnp.minimum(step, 3 / self.fastest)
         problem = Problem(
-            _Backward(system, trickle) if system.signed else _Watched(system, trickle, self.fastest),
+            _Backward(system, least_inflow) if system.signed else _Watched(system, least_inflow, self.fastest),
             jnp.hstack(later),
             -ts,
             schedule.backwards(),
@@ -125,18 +127,18 @@ class Period(Recurrence):
 class Generation(Recurrence):
     """With constant rates: a case has descendants if it infects someone who does before it leaves."""
 
-    births: Array
-    rest: Array
-    kin: tuple[int, ...] = eqx.field(static=True)
+    F: Array
+    V: Array
+    state_owners: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def owners(self) -> np.ndarray:
-        return np.array(self.kin)
+        return np.array(self.state_owners)
 
     def __call__(self, later: Chances, tolerance: Array, forward_only: bool) -> tuple[Chances, list[Check]]:
-        counted, successes = Chances.certain(self.owners).shape, (later.shape @ self.births)[self.owners]
-        leaving = self.rest + jnp.diag(successes * jnp.exp(later.log_scale))
+        counted, successes = Chances.certain(self.owners).shape, (later.shape @ self.F)[self.owners]
+        leaving = self.V + jnp.diag(successes * jnp.exp(later.log_scale))
         invert = jnp.linalg.inv if self.owners.max() + 1 < self.owners.size else invert_m_matrix
         stays = invert(leaving)
-        shape, doom = (counted * successes) @ stays, counted @ self.rest @ stays
-        return Chances(shape, later.log_scale, doom), []
+        shape, extinction = (counted * successes) @ stays, counted @ self.V @ stays
+        return Chances(shape, later.log_scale, extinction), []

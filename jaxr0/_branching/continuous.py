@@ -17,7 +17,7 @@ from jaxr0._model.linear_system import LinearSystem
 from jaxr0._model.model import Model
 from jaxr0._model.timing.kinks import ends_of_roots, without_second_order
 from jaxr0._model.timing.marching import Window
-from jaxr0._threshold.linearisation.averaged import never_clears, persistence
+from jaxr0._threshold.linearisation.averaged import growth_without_F, never_clears
 from jaxr0._threshold.linearisation.dates import followed_through
 from jaxr0._threshold.linearisation.linearised import FromFlows, Linearised
 from jaxr0._threshold.linearisation.preparation import counted_flows, prepare
@@ -38,17 +38,17 @@ def _look_at_rates(system: Linearised) -> _Rates:
     system = computed(jax.lax.stop_gradient(system))
 
     def look(t: Array) -> tuple[Array, Array, Array, Array]:
-        births, rest = system.matrices(t)
-        leaving = rough_radius(lambda x: rest @ x, irregular(system.size))
-        births, rest = system.with_exponential_stays(births), system.with_exponential_stays(rest)
-        return births, jnp.diag(rest), jnp.sum(rest, axis=0), leaving
+        F, V = system.matrices(t)
+        leaving = rough_radius(lambda x: V @ x, irregular(system.size))
+        F, V = system.with_exponential_stays(F), system.with_exponential_stays(V)
+        return F, jnp.diag(V), jnp.sum(V, axis=0), leaving
 
-    births, exits, deaths, leaving = jax.lax.map(look, times_across(system.schedule))
+    F, exits, deaths, leaving = jax.lax.map(look, times_across(system.schedule))
     # To have descendants, one must give birth or move on before dying. Where that is rare, as for a
     # host among few vectors, the equations are far less stiff than they are at a chance of 1.
-    escapes = jnp.nan_to_num((jnp.sum(births, axis=1) + exits - deaths) / exits, nan=1)
+    escapes = jnp.nan_to_num((jnp.sum(F, axis=1) + exits - deaths) / exits, nan=1)
     ceiling = jnp.clip(2 * jnp.max(escapes, axis=0), 1e-4, 1)
-    fastest = jnp.max(1.5 * leaving + jnp.max(ceiling @ births, axis=1))
+    fastest = jnp.max(1.5 * leaving + jnp.max(ceiling @ F, axis=1))
     deaths += epsilon() ** 0.6 * jnp.abs(exits)
     message = (
         "Column $0 of V sums to $1, so V creates individuals. For the risk of an outbreak, F must hold every "
@@ -64,8 +64,8 @@ def _standstill_checks(system: Linearised, lasting: Chances, failed: Array) -> l
     """A case that neither leaves nor infects looks critical, and yet it lasts."""
     system, lasting = computed(jax.lax.stop_gradient((system, lasting)))
     times = times_from(system.schedule, settled_from(system.schedule))
-    rest = jnp.mean(jax.lax.map(lambda t: system.with_exponential_stays(system.matrices(t)[1]), times), axis=0)
-    stands = never_clears(persistence(rest)) & (failed | ~(lasting.survival @ system.entry > 0.5))
+    V = jnp.mean(jax.lax.map(lambda t: system.with_exponential_stays(system.matrices(t)[1]), times), axis=0)
+    stands = never_clears(growth_without_F(V)) & (failed | ~(lasting.survival @ system.entry > 0.5))
     advice = "never leave, so no outbreak ever ends. Give them a recovery or a death, or take them out of `infected`."
     return [
         Check(flags, Status.INFECTED_NEVER_LEAVE, f"In {system.owner}, the infected in {name!r} {advice}")
@@ -136,4 +136,4 @@ def continuous_chances(
     checks += found + at_ends + warnings
     if system.signed:
         return chances.survival @ system.entry, 1 - chances.survival @ system.entry, checks
-    return chances.survival, chances.extinction, checks
+    return chances.survival, chances.accurate_extinction, checks

@@ -31,15 +31,15 @@ class Chances(NamedTuple):
 
     shape: Array
     log_scale: Array
-    doom: Array  # one minus that chance, kept apart for its digits when it is small
+    extinction: Array  # one minus that chance, kept apart for its digits when it is small
 
     @property
     def survival(self) -> Array:
         return self.shape * jnp.exp(self.log_scale)[..., None]
 
     @property
-    def extinction(self) -> Array:
-        return jnp.where(self.survival < 0.5, 1 - self.survival, self.doom)
+    def accurate_extinction(self) -> Array:
+        return jnp.where(self.survival < 0.5, 1 - self.survival, self.extinction)
 
     @staticmethod
     def certain(owners: np.ndarray) -> "Chances":
@@ -98,9 +98,9 @@ def _newton_pass(recurrence: Recurrence, now: _Search, rtol: Array) -> _Search:
     def image(change: Array) -> tuple:
         earlier, checks = recurrence(_from_shape(shape + size * change, log_scale, owners), now.tolerance, True)
         rescaled = earlier.shape * jnp.exp(earlier.log_scale - jax.lax.stop_gradient(earlier.log_scale))
-        return (rescaled, earlier.doom), (earlier, checks)
+        return (rescaled, earlier.extinction), (earlier, checks)
 
-    (response, doom_response), (earlier, checks) = jax.jacfwd(image, has_aux=True)(jnp.zeros_like(shape))
+    (response, extinction_response), (earlier, checks) = jax.jacfwd(image, has_aux=True)(jnp.zeros_like(shape))
     present = _sizes(earlier.shape, owners) > smallest() / epsilon() ** 0.4
     unit = jnp.where(present, _sizes(earlier.shape, owners), 1)
     before, after = shape / jnp.where(size > 0, size, 1), present * earlier.shape / unit
@@ -111,18 +111,18 @@ def _newton_pass(recurrence: Recurrence, now: _Search, rtol: Array) -> _Search:
     amplification = _amplification(elasticities * shrinkage, owners)
     guess = amplification @ (after - elasticities @ before)
     noise, condition = _ERROR_PER_TOLERANCE * now.tolerance, jnp.maximum(jnp.max(jnp.abs(amplification @ after)), 1)
-    doubt = _sizes(amplification @ (after * (noise * _sizes(guess, owners) + recurrence.rounding)), owners)
-    kin = as_float(owners[:, None] == owners)
-    share, doubtful_share = kin @ (guess * after), doubt * (kin @ after**2)
-    alive = present & (share > 4 * doubtful_share)
+    error_bound = _sizes(amplification @ (after * (noise * _sizes(guess, owners) + recurrence.rounding)), owners)
+    same_type = as_float(owners[:, None] == owners)
+    share, share_error = same_type @ (guess * after), error_bound * (same_type @ after**2)
+    alive = present & (share > 4 * share_error)
     # Only from far below the fixed point does Newton's method go negative.
-    start_again = ~now.from_above & jnp.any(share < -doubtful_share)
+    start_again = ~now.from_above & jnp.any(share < -share_error)
     guess = jnp.where(alive, guess, 0)
 
     change = guess * shrinkage - before
     move = jnp.where(alive == (size > 0), jnp.abs(change), 1)
     # The error left after a Newton step is about the square of the step.
-    still = jnp.all(move <= jnp.maximum(jnp.sqrt(rtol) / 10, alive * doubt))
+    still = jnp.all(move <= jnp.maximum(jnp.sqrt(rtol) / 10, alive * error_bound))
     wanted = jnp.maximum(rtol / (2 * _ERROR_PER_TOLERANCE * condition), recurrence.finest)
     tolerance = jnp.maximum(wanted, _LOOSEST * jnp.minimum(jnp.max(move), 1) ** 3 / condition)
     # Near the threshold, loose steps could take a lineage that lasts for one that does not.
@@ -131,7 +131,7 @@ def _newton_pass(recurrence: Recurrence, now: _Search, rtol: Array) -> _Search:
     largest = jnp.max(jnp.abs(guess) * unit)
     largest = jnp.where(largest > 0, largest, 1)
     log_scale = jnp.where(jnp.any(alive), earlier.log_scale + jnp.log(largest), 0)
-    improved = Chances(guess * unit / largest, log_scale, earlier.doom + doom_response @ change)
+    improved = Chances(guess * unit / largest, log_scale, earlier.extinction + extinction_response @ change)
     return _Search(
         select(trusted, improved, select(start_again, Chances.certain(owners), now.chances)),
         jnp.where(
@@ -159,13 +159,17 @@ def _attach_rule(primals: tuple, tangents: tuple) -> tuple[Chances, Chances]:
 
     def image(recurrence: Recurrence, change: Array) -> tuple[Array, Array]:
         earlier, _ = recurrence(_from_shape(found.shape + size * change, found.log_scale, owners), tolerance, False)
-        return earlier.shape * jnp.exp(earlier.log_scale - found.log_scale) / jnp.where(size > 0, size, 1), earlier.doom
+        return earlier.shape * jnp.exp(earlier.log_scale - found.log_scale) / jnp.where(
+            size > 0, size, 1
+        ), earlier.extinction
 
     none = jnp.zeros_like(size)
-    response, doom_response = jax.jacfwd(image, argnums=1)(recurrence, none)
-    _, (directly, doom_directly) = jvp_along(lambda recurrence: image(recurrence, none), recurrence, tangents[0])
+    response, extinction_response = jax.jacfwd(image, argnums=1)(recurrence, none)
+    _, (directly, extinction_directly) = jvp_along(lambda recurrence: image(recurrence, none), recurrence, tangents[0])
     change = _amplification(response, owners) @ directly
-    return found, Chances(size * change, jnp.zeros_like(found.log_scale), doom_directly + doom_response @ change)
+    return found, Chances(
+        size * change, jnp.zeros_like(found.log_scale), extinction_directly + extinction_response @ change
+    )
 
 
 _attach.defjvp(_attach_rule, symbolic_zeros=True)
@@ -195,4 +199,4 @@ def lasting_chances(
     message += worded("Raise <rtol>, or ask for the risk `until` a date.")
     checks = [*end.checks, Check(~end.settled, Status.NOT_CONVERGED, message)]
     found = _attach(recurrence, end.chances, end.tolerance)
-    return found._replace(doom=found.extinction), end.tolerance, checks
+    return found._replace(extinction=found.accurate_extinction), end.tolerance, checks

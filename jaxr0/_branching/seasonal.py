@@ -21,7 +21,7 @@ _RULES = [np.polynomial.legendre.leggauss(nodes) for nodes in (6, 12)]
 
 class _Year(Recurrence):
     # Of the season and each type's chance: by parent, the probability that no offspring leaves descendants.
-    barren: Closed
+    offspring_die_out: Closed
     survival: Array
 
     @property
@@ -30,22 +30,28 @@ class _Year(Recurrence):
 
     def _through_offspring(self, season: Array, later: Chances) -> Array:
         """1 - barren, on the scale of `later.shape`. Where that cancels, it is the integral of the slope."""
-        scale, barren = jnp.exp(later.log_scale), lambda chances: self.barren(season, chances)
-        slope = jax.vmap(lambda node: jax.jvp(barren, ((1 + node) / 2 * later.survival,), (-later.shape,))[1])
+        scale, offspring_die_out = jnp.exp(later.log_scale), lambda chances: self.offspring_die_out(season, chances)
+        slope = jax.vmap(
+            lambda node: jax.jvp(offspring_die_out, ((1 + node) / 2 * later.survival,), (-later.shape,))[1]
+        )
         coarse, fine = (weights / 2 @ slope(as_float(nodes)) for nodes, weights in _RULES)
-        plain = 1 - barren(later.survival)
+        plain = 1 - offspring_die_out(later.survival)
         resolved = jnp.abs(fine - coarse) <= epsilon() ** 0.75 * fine
         resolved &= jnp.abs(fine * scale - plain) <= epsilon() ** 0.5
         return jnp.where(resolved, fine, plain / jnp.where(resolved, 1, jnp.maximum(scale, smallest())))
 
     def step_back(self, later: Chances, season: Array) -> Chances:
-        barren, survival = self.barren(season, later.survival), self.survival[season]
-        shape = self._through_offspring(season, later) + barren * (later.shape @ survival)
+        offspring_die_out, survival = self.offspring_die_out(season, later.survival), self.survival[season]
+        shape = self._through_offspring(season, later) + offspring_die_out * (later.shape @ survival)
         death = 1 - jnp.sum(survival, axis=0)
         death -= jax.lax.stop_gradient(jnp.where(death < 4 * epsilon(), death, 0))
         largest = jax.lax.stop_gradient(jnp.max(shape))
         largest = jnp.where(largest > 0, largest, 1)
-        return Chances(shape / largest, later.log_scale + jnp.log(largest), barren * (death + later.doom @ survival))
+        return Chances(
+            shape / largest,
+            later.log_scale + jnp.log(largest),
+            offspring_die_out * (death + later.extinction @ survival),
+        )
 
     def by_season(self, at_end: Chances) -> Chances:
         def step(later: Chances, season: Array) -> tuple[Chances, Chances]:
@@ -61,8 +67,8 @@ class _Year(Recurrence):
 def _law_checks(year: _Year, births: Array) -> list[Check]:
     """A generating function is 1 at 1, has the births as its slopes there, and is a probability at 0."""
     seasons, none = jnp.arange(len(births), dtype=jnp.int32), jnp.zeros(births.shape[1])
-    total, childless = (jax.vmap(year.barren, (0, None))(seasons, chances) for chances in (none, none + 1))
-    means = -jax.vmap(jax.jacfwd(year.barren, 1), (0, None))(seasons, none).swapaxes(1, 2)
+    total, childless = (jax.vmap(year.offspring_die_out, (0, None))(seasons, chances) for chances in (none, none + 1))
+    means = -jax.vmap(jax.jacfwd(year.offspring_die_out, 1), (0, None))(seasons, none).swapaxes(1, 2)
     improper = ~((jnp.abs(total - 1) <= epsilon() ** 0.6) & (childless >= -4 * epsilon()) & (childless <= total))
     differs = ~(jnp.abs(means - births) <= epsilon() ** 0.6 * births)
     rule = "offspring must be a generating function: 1 at x = 1, and from 0 to 1 at x = 0. It gives $0 and $1."
@@ -76,7 +82,7 @@ def _law_checks(year: _Year, births: Array) -> list[Check]:
 def _year_of(model: MatrixModel) -> tuple[_Year, list[Check]]:
     births, survival = seasonal_matrices(model)
 
-    def barren(season: Array, chances: Array) -> Array:
+    def offspring_die_out(season: Array, chances: Array) -> Array:
         if model.offspring is None:
             return jnp.exp(-chances @ births[season])
         values = jnp.atleast_1d(as_float(model.offspring(season, births[season], 1 - chances)))
@@ -85,7 +91,7 @@ def _year_of(model: MatrixModel) -> tuple[_Year, list[Check]]:
         return values
 
     with explained("The MatrixModel's offspring"):
-        law = Closed(barren, jnp.int32(0), jnp.zeros(births.shape[1]))
+        law = Closed(offspring_die_out, jnp.int32(0), jnp.zeros(births.shape[1]))
     year = _Year(as_float(4 * epsilon() * (1 + len(births))), as_float(0), law, survival)
     own = [] if model.offspring is None else _law_checks(*jax.lax.stop_gradient((year, births)))
     return year, parameter_checks(model) + own
@@ -95,7 +101,7 @@ def _standstill_check(year: _Year, lasting: Chances) -> Check:
     """A lineage that neither dies nor multiplies looks critical, and yet it lasts."""
     year, start = jax.lax.stop_gradient(year), Chances.certain(year.owners)
     later = jax.lax.fori_loop(0, year.owners.size, lambda _, later: year(later, year.finest, True)[0], start)
-    stands = (later.doom == 0) & (lasting.survival < 0.5)
+    stands = (later.extinction == 0) & (lasting.survival < 0.5)
     message = "In the MatrixModel, a lineage of type $0 never dies and never grows. Give it a chance of dying."
     return Check(stands, Status.INFECTED_NEVER_LEAVE, message, jnp.argmax(stands))
 
@@ -111,7 +117,7 @@ def _back_from(inputs: tuple[_Year, Array, Array]) -> tuple[Array, Array]:
     end = Chances.certain(year.owners)
     wanted = jax.vmap(lambda _: end)(seasons)
     wanted = jax.lax.fori_loop(jnp.int32(0), until - jnp.min(seasons), step, (end, wanted))[1]
-    return wanted.survival, wanted.extinction
+    return wanted.survival, wanted.accurate_extinction
 
 
 def discrete_chances(
@@ -127,4 +133,4 @@ def discrete_chances(
     lasting, _, found = lasting_chances(year, as_float(epsilon() ** 0.65), skip, "the MatrixModel")
     seasons, wanted = year.by_season(lasting), whole(ts) % len(year.survival)
     checks += [*found, _standstill_check(year, lasting)]
-    return seasons.survival[wanted], seasons.extinction[wanted], checks
+    return seasons.survival[wanted], seasons.accurate_extinction[wanted], checks

@@ -13,7 +13,7 @@ from jaxr0._core.messages import worded
 from jaxr0._dynamics.tables import moments
 from jaxr0._inference.report.misfit import DOES_NOT_FOLLOW
 from jaxr0._threshold.reproduction import first_switch
-from jaxr0._threshold.tables import before_switch
+from jaxr0._threshold.solution import before_switch
 
 from . import loading
 from .messages import attempt, progress, with_flags

@@ -10,7 +10,7 @@ from jaxr0._model.layout import layout_of
 from jaxr0._plots.seasons import period_of
 from jaxr0._threshold.linearisation.preparation import counted_flows
 from jaxr0._threshold.reproduction import first_switch
-from jaxr0._threshold.tables import before_switch
+from jaxr0._threshold.solution import before_switch
 
 from . import loading, values
 from .messages import attempt, mention_wait

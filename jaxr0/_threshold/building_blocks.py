@@ -75,8 +75,8 @@ class _Fundamental(Field):
     system: Linearised
 
     def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
-        new, rest = self.system.matrices(t)
-        return ((new - rest) @ y.reshape(new.shape)).ravel(), jnp.zeros(0)
+        F, V = self.system.matrices(t)
+        return ((F - V) @ y.reshape(F.shape)).ravel(), jnp.zeros(0)
 
 
 @compiled

@@ -112,6 +112,6 @@ def _close_in(now: Crossing, value: Array) -> Crossing:
 def advance(now: Crossing, value: Array, hopeless: Array, tolerance: Array) -> Crossing:
     """Take in the value at `now.trial`, or NaN. `hopeless` says not to look for the edge of such a failure."""
     options = _close_in(now, value), _step_outwards(now, value, hopeless)
-    new = jax.tree.map(lambda inwards, outwards: jnp.where(now.bracketed, inwards, outwards), *options)
+    after = jax.tree.map(lambda inwards, outwards: jnp.where(now.bracketed, inwards, outwards), *options)
     span = jnp.stack([jnp.fmin(now.span[0], value), jnp.fmax(now.span[1], value)])
-    return new._replace(done=new.done | (jnp.abs(value) <= tolerance), span=span)
+    return after._replace(done=after.done | (jnp.abs(value) <= tolerance), span=span)

@@ -71,9 +71,9 @@ def _range_check(mismatch: Array, rtol: Array) -> Check:
 
 
 def _growth(matrices: Array, rtol: Array) -> Estimate:
-    sure = dominant(_log_product(jnp.log(jax.lax.stop_gradient(matrices)))).log_radius
+    robust = dominant(_log_product(jnp.log(jax.lax.stop_gradient(matrices)))).log_radius
     value = _log_multiplier(matrices)[0]
-    check = _range_check(jnp.where(value == sure, 0, value - sure), rtol)
+    check = _range_check(jnp.where(value == robust, 0, value - robust), rtol)
     return Estimate(value / len(matrices), as_float(100 * epsilon()), [check])
 
 

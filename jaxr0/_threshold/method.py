@@ -18,11 +18,14 @@ class Request(NamedTuple):
     with_eigenfunction: bool
     # Which searches to compile. A call outside `jit` tries one and then the other, since few models need both.
     fast: bool
-    sure: bool
+    robust: bool
     repeats: tuple[int, ...] | None = ()  # of the forcings within the period, where that is known
 
 
-class Demand(NamedTuple):
+VALUE_ONLY = Request(for_growth=False, with_eigenfunction=False, fast=True, robust=True)
+
+
+class Accuracy(NamedTuple):
     rtol: Array
     rough: Array  # the rates have fine detail
     skip: Array  # a check has failed, so the result will be discarded
@@ -40,14 +43,14 @@ class R0Method(eqx.Module):
     """The base class of `Floquet`, `Fourier`, `Discretised`, `Perturbation` and `TimeAveraged`.
 
     Any of them can be the `method` of `r0`, `solve_r0` and `critical_value`. A subclass defines
-    `_estimate(system, demand, request)` in JAX. It reads F(t) and V(t) from `system.matrices(t)`,
-    the period from `system.schedule.period` and the tolerance from `demand.rtol`, and returns
+    `_estimate(system, accuracy, request)` in JAX. It reads F(t) and V(t) from `system.matrices(t)`,
+    the period from `system.schedule.period` and the tolerance from `accuracy.rtol`, and returns
     `R0Method.result(value, error)`. The model is checked first, but the value is not. The three
     arguments are internal types, which may change between releases.
     """
 
     @abc.abstractmethod
-    def _estimate(self, system: Linearised, demand: Demand, request: Request) -> Estimate: ...
+    def _estimate(self, system: Linearised, accuracy: Accuracy, request: Request) -> Estimate: ...
 
     @staticmethod
     def result(value: Array, error: Array) -> Estimate:

@@ -17,7 +17,7 @@ from jaxr0._model.renewal import Renewal
 from jaxr0._model.schedule import Schedule, as_vector, schedule_of
 from jaxr0._model.timing.periodicity import check_time_dependence
 from jaxr0._threshold.approximations.galerkin import basis, over_period, quadrature
-from jaxr0._threshold.approximations.methods import Fourier, TimeAveraged
+from jaxr0._threshold.approximations.truncations import Fourier, TimeAveraged
 from jaxr0._threshold.floquet.solver import Floquet
 
 from .method import Estimate, R0Method, Request
@@ -25,7 +25,7 @@ from .perron import any_eigenpair, any_radius
 
 Kernel = Callable[[Array, Array], Array]
 _OWNER = "the Renewal"
-_FAST_MODES, _SURE_MODES = 32, 192
+_FAST_MODES, _ROBUST_MODES = 32, 192
 
 
 def _ages(model: Renewal, panels: int) -> tuple[Array, Array]:
@@ -123,15 +123,15 @@ def renewal_threshold(model: Renewal, method: R0Method, rtol: Array, request: Re
 
     floor = 0.01 / as_float(model.max_age) if request.for_growth else 0
     unmet = lambda result: ~(result[1] <= rtol * jnp.maximum(jnp.abs(result[0]), floor))
-    in_one_go = request.fast and request.sure  # as under vmap, where no second call can follow
+    in_one_go = request.fast and request.robust  # as under vmap, where no second call can follow
 
     def answer() -> tuple[Array, Array, Array | None]:
         if not isinstance(method, Floquet):
             result = refined(method.modes if isinstance(method, Fourier) else 0)
         else:
-            result = refined(_FAST_MODES if request.fast else _SURE_MODES)
+            result = refined(_FAST_MODES if request.fast else _ROBUST_MODES)
             if in_one_go:
-                result = jax.lax.cond(unmet(result), lambda: refined(_SURE_MODES), lambda: result)
+                result = jax.lax.cond(unmet(result), lambda: refined(_ROBUST_MODES), lambda: result)
         return result[0], result[1], result[2] if request.with_eigenfunction else None
 
     # A row can need some 60 MB.

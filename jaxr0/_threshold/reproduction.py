@@ -1,7 +1,7 @@
 """The verbs for R0 and the growth rate."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxr0._core.checks import Check, Status, Verdict, any_failed
 from jaxr0._core.compilation.compiling import compiled, runs_at_once
-from jaxr0._core.display import Shown
 from jaxr0._core.names import ByName
 from jaxr0._core.runtime import attainable
 from jaxr0._model.layout import layout_of
@@ -19,61 +18,23 @@ from jaxr0._model.matrix_model import MatrixModel
 from jaxr0._model.model import Model
 from jaxr0._model.renewal import Renewal
 from jaxr0._model.schedule import repeats_of, schedule_of
-from jaxr0._threshold.approximations.methods import VALUE_ONLY
-from jaxr0._threshold.delays.delayed import DETAILS, compared, transforms_first
+from jaxr0._threshold.delays.delayed import DETAILS, transforms_first, with_filter_error
 from jaxr0._threshold.floquet.across_kinks import across_kinks
 from jaxr0._threshold.floquet.solver import Floquet
 from jaxr0._threshold.linearisation.dates import for_r0
 from jaxr0._threshold.linearisation.linearised import FromFlows
 from jaxr0._threshold.linearisation.preparation import prepare, require_linearisable
 from jaxr0._threshold.linearisation.rate_survey import survey
+from jaxr0._threshold.method import VALUE_ONLY
 
 from .discrete import discrete_threshold
-from .method import Demand, Estimate, R0Method, Request
+from .method import Accuracy, Estimate, R0Method, Request
 from .renewal import renewal_threshold
-from .tables import solution_shown, solution_table
-
-if TYPE_CHECKING:
-    import pandas as pd
+from .solution import R0Solution
 
 DEFAULT_RTOL = 1e-6
 _FLOQUET = Floquet()
 _NO_NUMBER = "The method gave no number for this model. Use the default method, or check that the rates are finite."
-
-
-class R0Solution(Shown, eqx.Module):
-    """The result of `solve_r0`.
-
-    Attributes:
-        value: R0, or NaN if `status` is not OK.
-        error: an estimate of its absolute error.
-        status: a `Status` code.
-        times: an even grid over one period, both ends included; just 0 without seasons.
-        eigenfunction: by infected compartment, the periodic solution of x' = (F/R0 - V) x at
-            `times`, scaled so that the total peaks at 1. A `LinearSystem` has one entry, "x";
-            so has a `Renewal`, where it is the incidence. Only the default method gives one.
-        new_infections: the flows that were counted.
-        before: the time of the first switch, such as a lockdown, if there is one. R0 is that before it.
-    """
-
-    value: Array
-    error: Array
-    status: Array
-    times: Array | None
-    eigenfunction: ByName | None
-    new_infections: tuple[str, ...] = eqx.field(static=True)
-    before: Array | None = None
-
-    @property
-    def ok(self) -> Array:
-        return self.status == Status.OK
-
-    def to_pandas(self) -> "pd.DataFrame":
-        """One row (for each model of a batch), with the columns "r0", "error" and "status"."""
-        return solution_table(self)
-
-    def _shown(self) -> "tuple[str, pd.DataFrame] | None":
-        return solution_shown(self)
 
 
 class _Names(eqx.Module):
@@ -90,8 +51,8 @@ def _answer(model: Any, method: R0Method, rtol: Array, new_infections: Any, requ
     prepared = for_r0(prepare(model, new_infections, rtol, detail), model, request.repeats, isinstance(method, Floquet))
     system, surveyed = prepared.system, survey(prepared)
     checks = prepared.checks + surveyed.checks
-    solve = lambda system, demand: method._estimate(system, demand, request)
-    estimate = across_kinks(solve, prepared, Demand(rtol, surveyed.rough, any_failed(checks)))
+    solve = lambda system, accuracy: method._estimate(system, accuracy, request)
+    estimate = across_kinks(solve, prepared, Accuracy(rtol, surveyed.rough, any_failed(checks)))
     shape = estimate.eigenfunction
     return _Answer(
         estimate._replace(checks=checks + estimate.checks),
@@ -107,7 +68,7 @@ def _with_delays(model: Model, method: R0Method, rtol: Array, new_infections: An
         return _Answer(estimate, _Names(()), None)
     both = jax.vmap(lambda detail: _answer(model, method, rtol, new_infections, request, detail))(jnp.array(DETAILS))
     answer = jax.tree.map(lambda leaf: leaf[0], both)
-    return answer._replace(estimate=compared(both.estimate, model, rtol, request.for_growth))
+    return answer._replace(estimate=with_filter_error(both.estimate, model, rtol, request.for_growth))
 
 
 def first_switch(model: Any) -> Array | None:
@@ -156,17 +117,17 @@ def solve_threshold(verb: str, model: Any, method: Any, new_infections: Any, rto
 
     repeats = repeats_of(model) if isinstance(model, Model | LinearSystem) else ()
 
-    def attempt(fast: bool, sure: bool) -> tuple[Any, Verdict]:
-        request = Request(verb == "growth_rate", verb == "solve_r0", fast, sure, repeats)
+    def attempt(fast: bool, robust: bool) -> tuple[Any, Verdict]:
+        request = Request(verb == "growth_rate", verb == "solve_r0", fast, robust, repeats)
         return _threshold(model, method, float(rtol), new_infections=new_infections, request=request)
 
     if runs_at_once(model):
-        result, verdict = attempt(fast=True, sure=False)
+        result, verdict = attempt(fast=True, robust=False)
         if verdict.known_status() in (Status.NOT_CONVERGED, Status.TOO_STIFF):
-            return attempt(fast=False, sure=True)
+            return attempt(fast=False, robust=True)
         if verdict.known_status() is not None:
             return result, verdict
-    return attempt(fast=True, sure=True)
+    return attempt(fast=True, robust=True)
 
 
 def r0(

@@ -36,13 +36,13 @@ def basis(angles: Array, modes: int) -> Array:
 class Truncated(NamedTuple):
     """Multiplication by F, multiplication by V, and d/dt. The index runs by mode, then by compartment."""
 
-    new: Array
-    rest: Array
+    F: Array
+    V: Array
     derivative: Array
 
     def constant_part(self, size: int) -> tuple[Array, Array]:
         """The time averages of F and V."""
-        return self.new[:size, :size], self.rest[:size, :size]
+        return self.F[:size, :size], self.V[:size, :size]
 
 
 def truncated(system: Linearised, modes: int) -> Truncated:
@@ -58,6 +58,6 @@ def truncated(system: Linearised, modes: int) -> Truncated:
 
     turn = np.zeros((2 * modes + 1,) * 2)
     turn[1 : modes + 1, modes + 1 :] = np.diag(np.arange(1, modes + 1))
-    new, rest = jax.vmap(system.matrices)(times)
+    F, V = jax.vmap(system.matrices)(times)
     derivative = 2 * jnp.pi / period * jnp.kron(turn - turn.T, jnp.eye(system.size))
-    return Truncated(multiplication(new), multiplication(rest), derivative)
+    return Truncated(multiplication(F), multiplication(V), derivative)

@@ -19,11 +19,11 @@ from jaxr0._threshold.linearisation.dates import for_r0
 from jaxr0._threshold.linearisation.linearised import Linearised
 from jaxr0._threshold.linearisation.preparation import prepare, require_linearisable
 from jaxr0._threshold.linearisation.rate_survey import survey
-from jaxr0._threshold.method import Demand, Estimate, R0Method, Request
+from jaxr0._threshold.method import Accuracy, Estimate, R0Method, Request
 from jaxr0._threshold.perron import perron
 
 from .galerkin import truncated
-from .methods import averaged, require_whole
+from .truncations import averaged, require_whole
 
 _WINDOW = 10  # terms over which growth is judged
 
@@ -38,21 +38,21 @@ def _terms(system: Linearised, order: int) -> Array:
         return jnp.zeros(order + 1).at[0].set(mean)
     # A sinusoid reaches mode k/2 by order k; a forcing with jumps needs more than any fixed number.
     whole, size = truncated(system, max(order // 2 + 1, min(64, 600 // system.size))), system.size
-    new, rest = whole.constant_part(size)
-    everywhere = jnp.eye(len(whole.new) // size)
-    mean_new, mean_rest = jnp.kron(everywhere, new), jnp.kron(everywhere, rest)
-    extra_new, extra_rest = whole.new - mean_new, whole.rest - mean_rest
-    stays = jnp.linalg.solve(rest, system.entry)
-    first = jnp.pad(stays @ perron(new[: system.physical] @ stays)[1], (0, len(mean_new) - size))
+    F, V = whole.constant_part(size)
+    everywhere = jnp.eye(len(whole.F) // size)
+    mean_F, mean_V = jnp.kron(everywhere, F), jnp.kron(everywhere, V)
+    extra_F, extra_V = whole.F - mean_F, whole.V - mean_V
+    stays = jnp.linalg.solve(V, system.entry)
+    first = jnp.pad(stays @ perron(F[: system.physical] @ stays)[1], (0, len(mean_F) - size))
     first /= jnp.linalg.norm(first)
-    operator = whole.derivative + mean_rest - mean_new / mean
-    bordered = lu_factor(jnp.block([[operator, -(mean_new @ first)[:, None]], [first[None], jnp.zeros((1, 1))]]))
+    operator = whole.derivative + mean_V - mean_F / mean
+    bordered = lu_factor(jnp.block([[operator, -(mean_F @ first)[:, None]], [first[None], jnp.zeros((1, 1))]]))
 
     def next_order(known: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], Array]:
         # `vectors` and `terms` run from the latest order down, so a sum over l of a_l b_(k-l) is a dot product.
         vectors, inverse, terms = known
         later = jnp.append(inverse[1:], 0)
-        forcing = mean_new @ (later @ vectors) + extra_new @ (inverse @ vectors) - extra_rest @ vectors[0]
+        forcing = mean_F @ (later @ vectors) + extra_F @ (inverse @ vectors) - extra_V @ vectors[0]
         solution = lu_solve(bordered, jnp.append(forcing, 0))
         inverse = inverse.at[k].set(solution[-1])
         term = -mean * jnp.append(inverse[1:], 0) @ terms
@@ -75,7 +75,7 @@ class Perturbation(R0Method):
     def __check_init__(self) -> None:
         require_whole(self, "order", 0)
 
-    def _estimate(self, system: Linearised, demand: Demand, request: Request) -> Estimate:
+    def _estimate(self, system: Linearised, accuracy: Accuracy, request: Request) -> Estimate:
         system = computed(system)
         terms = _terms(system, max(self.order + _WINDOW, 4 * _WINDOW))
         sizes = jnp.abs(jax.lax.stop_gradient(terms))

@@ -17,14 +17,13 @@ from jaxr0._model.delays.hidden import memories_of, stays_of
 from jaxr0._model.layout import Layout, layout_of
 from jaxr0._model.model import Model
 from jaxr0._model.stays import has_closed_form
-from jaxr0._threshold.approximations.methods import VALUE_ONLY
 from jaxr0._threshold.floquet.across_kinks import across_kinks
 from jaxr0._threshold.floquet.solver import Floquet
 from jaxr0._threshold.linearisation.dates import for_r0
 from jaxr0._threshold.linearisation.linearised import FromFlows
 from jaxr0._threshold.linearisation.preparation import prepare
 from jaxr0._threshold.linearisation.rate_survey import survey
-from jaxr0._threshold.method import Demand, Estimate
+from jaxr0._threshold.method import VALUE_ONLY, Accuracy, Estimate
 
 from .harmonics import Harmonics, harmonics_of
 from .power_iteration import spectral_r0
@@ -35,7 +34,7 @@ _MOST_STATES = 8
 _BLOCK = 64
 
 
-def compared(both: Estimate, model: Model, rtol: Array, for_growth: bool) -> Estimate:
+def with_filter_error(both: Estimate, model: Model, rtol: Array, for_growth: bool) -> Estimate:
     """Of estimates at the two `DETAILS`, the first. A filter approximates a stay, and the second shows by how much."""
     estimate, (value, rougher) = jax.tree.map(lambda leaf: leaf[0], both), jax.lax.stop_gradient(both.value)
     floor = 0 if not for_growth or model.period is None else 0.01 / model.period
@@ -64,15 +63,17 @@ def _has_transforms(layout: Layout, stays: dict[str, Any]) -> bool:
 
 
 @jax.custom_jvp
-def _either(by_filters: Closed, harmonics: Harmonics, demand: Demand) -> Estimate:
-    value, trusted = in_blocks(spectral_r0, _BLOCK, harmonics, demand.rtol, demand.skip | demand.rough)
+def _transforms_or_filters(by_filters: Closed, harmonics: Harmonics, accuracy: Accuracy) -> Estimate:
+    value, trusted = in_blocks(spectral_r0, _BLOCK, harmonics, accuracy.rtol, accuracy.skip | accuracy.rough)
     passed = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(lambda: by_filters()))
-    quick = passed._replace(value=value, error=demand.rtol * value)
-    return by_rule_only(redo_where(~trusted & ~demand.skip, quick, lambda solve: solve(), by_filters), by_filters)
+    quick = passed._replace(value=value, error=accuracy.rtol * value)
+    return by_rule_only(redo_where(~trusted & ~accuracy.skip, quick, lambda solve: solve(), by_filters), by_filters)
 
 
 # Derivatives of every order come from the filters.
-_either.defjvp(lambda primals, tangents: jvp_along(lambda solve: solve(), primals[0], tangents[0]), symbolic_zeros=True)
+_transforms_or_filters.defjvp(
+    lambda primals, tangents: jvp_along(lambda solve: solve(), primals[0], tangents[0]), symbolic_zeros=True
+)
 
 
 def transforms_first(
@@ -94,14 +95,16 @@ def transforms_first(
         return None
     surveyed = survey(prepared)
     checks = prepared.checks + surveyed.checks
-    demand = Demand(rtol, surveyed.rough, any_failed(checks))
+    accuracy = Accuracy(rtol, surveyed.rough, any_failed(checks))
 
     def at_detail(detail: Array) -> Estimate:
         memories = Deferred(Closed(lambda: memories_of(model, layout, None, detail)))
         detailed = eqx.tree_at(lambda system: system.equations.memories, system, memories)
-        solve = lambda system, demand: Floquet()._estimate(system, demand, VALUE_ONLY)
-        return across_kinks(solve, prepared._replace(system=detailed), demand)
+        solve = lambda system, accuracy: Floquet()._estimate(system, accuracy, VALUE_ONLY)
+        return across_kinks(solve, prepared._replace(system=detailed), accuracy)
 
-    by_filters = Closed(lambda: compared(jax.vmap(at_detail)(jnp.array(DETAILS)), model, rtol, False))
-    estimate = _either(by_filters, harmonics, demand._replace(rough=~(surveyed.blur <= rtol)))
+    by_filters = Closed(lambda: with_filter_error(jax.vmap(at_detail)(jnp.array(DETAILS)), model, rtol, False))
+    estimate = _transforms_or_filters(
+        by_filters, harmonics, accuracy._replace(rough=~(surveyed.averaging_error <= rtol))
+    )
     return estimate._replace(checks=checks + estimate.checks)

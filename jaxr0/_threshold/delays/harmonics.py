@@ -37,8 +37,8 @@ def waves(angles: Any, modes: int, library: Any = jnp) -> Any:
 class Harmonics(eqx.Module):
     """Over the physical states. V leaves out the delays, which `response` puts back."""
 
-    new: Array  # the mean of F
-    rest: Array  # the mean of V
+    F: Array  # the mean of F
+    V: Array  # the mean of V
     # What F, and V if it varies, add to their means in `rows` and `columns`; the last two axes are as in `waves`.
     seasons: Array
     tapers: Array  # no strong rhythm hides beyond the last mode
@@ -52,8 +52,8 @@ class Harmonics(eqx.Module):
     def response(self) -> Array:
         """(d/dt + mean V)⁻¹ with the delays: the occupants of state i per new case in j, in mode k, at [i, j, k]."""
         sources, targets = map(np.array, zip(*self.routes, strict=True))
-        states = np.arange(len(self.rest))
-        transfers, onward = jnp.diag(self.leaving) - self.rest, as_float(states[:, None] == targets)
+        states = np.arange(len(self.V))
+        transfers, onward = jnp.diag(self.leaving) - self.V, as_float(states[:, None] == targets)
         spread_out = lambda values: values @ as_float(sources[:, None] == states)
 
         def in_mode(mode: Array) -> Array:
@@ -71,10 +71,10 @@ def _flows(system: FromFlows, shapes: Mapping[str, Any], t: Array, x: State) -> 
     """F x, V x, and the part of V x that is outflow, all without the delays."""
     links, rates = system.equations.layout.ordinary, system.respond(t, x)
     like = {name: jnp.zeros(shape) for name, shape in shapes.items()}
-    new = gains((link for link in links if link.name in system.counted), rates)
+    infections = gains((link for link in links if link.name in system.counted), rates)
     moved, lost = gains((link for link in links if link.name not in system.counted), rates), losses(links, rates)
     negated = lambda terms: totals(((name, -term) for name, term in terms), like)
-    return [totals(new, like), negated(moved + lost), negated(lost)]
+    return [totals(infections, like), negated(moved + lost), negated(lost)]
 
 
 def _series(matrices: Closed, edges: Array, block: tuple) -> tuple[Array, Array, Array]:
@@ -128,7 +128,7 @@ def harmonics_of(system: FromFlows, stays: Mapping[str, Any]) -> Harmonics | Non
         return jax.vmap(column, out_axes=-1)(jnp.eye(system.physical))
 
     block = np.ix_(range(2 if any(kind for kind, *_ in timed) else 1), rows, columns)
-    (new, rest, lost), seasons, tapers = _series(Closed(matrices, edges[0]), edges, block)
+    (F, V, lost), seasons, tapers = _series(Closed(matrices, edges[0]), edges, block)
     laws, routes = [], []
     for delay in delays:
         sources = indices({delay.source})
@@ -136,4 +136,4 @@ def harmonics_of(system: FromFlows, stays: Mapping[str, Any]) -> Harmonics | Non
         laws.append([jnp.broadcast_to(number, delay.shape) for number in mean_and_spread(stays[str(delay.source)])])
     means, spreads = map(pack, zip(*laws, strict=True))
     period = edges[-1] - edges[0]
-    return Harmonics(new, rest, seasons, tapers, period, jnp.diag(lost), (means, spreads), rows, columns, tuple(routes))
+    return Harmonics(F, V, seasons, tapers, period, jnp.diag(lost), (means, spreads), rows, columns, tuple(routes))

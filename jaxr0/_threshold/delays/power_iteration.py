@@ -76,7 +76,7 @@ def _settle(system: Harmonics, response: Array, start: Series, modes: int, rtol:
     def iterate(_: Array, state: tuple[Series, Series, Array]) -> tuple[Series, Series, Array]:
         x = state[0]
         extra, lost = seasonal(x)
-        born = [_times(system.new[..., None], part) + more for part, more in zip(x, extra, strict=True)]
+        born = [_times(system.F[..., None], part) + more for part, more in zip(x, extra, strict=True)]
         # Each state is measured against its own mean, so that a tiny one counts as much as any.
         gain = lambda inflow: jnp.mean(_times(real[..., 0], inflow[:, 0]) / x[0][:, 0])
         value = gain(born[0]) / (1 + gain(lost[0]))

@@ -39,7 +39,7 @@ def carry_back(trial: Trial, counts: Array, w: Vector) -> Vector:
 
 
 def log_multiplier_gradient(
-    trial: Trial, mask: Mask, counts: Array, right: Vector, left: Vector, memory: tuple[int, int]
+    trial: Trial, mask: Mask, counts: Array, right: Vector, left: Vector, checkpoints: tuple[int, int]
 ) -> tuple[list[Array], Array, Array]:
     """The derivatives of log(left · M right) - discount by the masked leaves of the operator and by `s`, and its value.
 
@@ -47,7 +47,7 @@ def log_multiplier_gradient(
     `memory[0]` checkpoints over the period, and `memory[1]` between two of those.
     """
     stepper, point = Stepper.of(trial), chosen(trial.operator, mask)
-    total, (slots, marks) = jnp.sum(counts), memory
+    total, (slots, marks) = jnp.sum(counts), checkpoints
     unit = (total + slots * marks - 1) // (slots * marks)
     used = (total + unit * marks - 1) // (unit * marks)
     limit = lambda index: jnp.minimum(index, total)

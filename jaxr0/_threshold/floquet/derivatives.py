@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxr0._core.autodiff import by_rule_only, chosen, inner_product, jvp_along, varied, zero_tangent
-from jaxr0._threshold.method import Demand
+from jaxr0._threshold.method import Accuracy
 from jaxr0._threshold.perron import vector_tangents
 
 from .operator import Operator, Vector
-from .periodic import Outcome, Task, root_gradient, solve_periodic
 from .refinement import Root
 from .runge_kutta import Trial, scaled_monodromy
+from .search import Outcome, Task, root_gradient, solve_periodic
 from .spectral_radius import WholeMatrix
 
 
@@ -50,9 +50,9 @@ eigensolution.defjvp(_eigensolution_rule, symbolic_zeros=True)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def floquet_root(operator: Operator, demand: Demand, task: Task) -> Outcome:
+def floquet_root(operator: Operator, accuracy: Accuracy, task: Task) -> Outcome:
     """`solve_periodic`, with derivatives for `root.s` and for `gradient`."""
-    return by_rule_only(solve_periodic(operator, demand, task), operator)
+    return by_rule_only(solve_periodic(operator, accuracy, task), operator)
 
 
 def _floquet_root_rule(task: Task, primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
@@ -71,7 +71,7 @@ def _floquet_root_rule(task: Task, primals: tuple, tangents: tuple) -> tuple[Out
     def gradient(operator: Operator) -> list[Array]:
         s, right, left = eigensolution(operator, root, task.request.for_growth)
         moved = root._replace(s=s, right=right, left=left)
-        return root_gradient(Trial(operator, s, task.request.for_growth), wanted, moved, WholeMatrix.memory)
+        return root_gradient(Trial(operator, s, task.request.for_growth), wanted, moved, WholeMatrix.checkpoints)
 
     return outcome, tangent._replace(gradient=jvp_along(gradient, operator, tangents[0])[1])
 

@@ -33,11 +33,11 @@ class Operator(eqx.Module):
     edges: Array
 
     @abc.abstractmethod
-    def moment(self, t: Array) -> Any:
+    def coefficients(self, t: Array) -> Any:
         """What `multiply` needs to know of the time `t`."""
 
     @abc.abstractmethod
-    def multiply(self, moment: Any, weight: Array, x: Vector) -> Vector: ...
+    def multiply(self, coefficients: Any, weight: Array, x: Vector) -> Vector: ...
 
     @abc.abstractmethod
     def split(self, flat: Array) -> Vector: ...
@@ -80,12 +80,12 @@ class _Unrolled(Operator):
     constant: dict[Entry, Array]
     timed: Closed
 
-    def moment(self, t: Array) -> dict[Entry, Array]:
+    def coefficients(self, t: Array) -> dict[Entry, Array]:
         return self.timed(t)
 
-    def multiply(self, moment: dict[Entry, Array], weight: Array, x: Vector) -> Vector:
+    def multiply(self, coefficients: dict[Entry, Array], weight: Array, x: Vector) -> Vector:
         rows: list[dict[int, Array]] = [{} for _ in range(self.size)]
-        for (kind, i, j), value in (self.constant | moment).items():
+        for (kind, i, j), value in (self.constant | coefficients).items():
             term = weight * value if kind == "F" else -value
             rows[i][j] = rows[i][j] + term if j in rows[i] else term
         products = [[value * x[j] for j, value in row.items()] or [0 * x[0]] for row in rows]
@@ -101,12 +101,12 @@ class _Unrolled(Operator):
 
 
 class _MatrixFree(Operator):
-    def moment(self, t: Array) -> Array:
+    def coefficients(self, t: Array) -> Array:
         return t
 
-    def multiply(self, moment: Array, weight: Array, x: Vector) -> Vector:
-        new, rest = self.system.apply_flat(moment, x[0])
-        return (weight * new - rest,)
+    def multiply(self, coefficients: Array, weight: Array, x: Vector) -> Vector:
+        Fx, Vx = self.system.apply_flat(coefficients, x[0])
+        return (weight * Fx - Vx,)
 
     def split(self, flat: Array) -> Vector:
         return (flat,)

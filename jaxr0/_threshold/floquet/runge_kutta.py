@@ -45,22 +45,22 @@ class Stepper(NamedTuple):
     def of(trial: Trial) -> "Stepper":
         return Stepper(trial.operator, as_float(1) if trial.for_growth else jnp.exp(-trial.s))
 
-    def multiply(self, moment: Any, x: Vector) -> Vector:
-        return self.operator.multiply(moment, self.weight, x)
+    def multiply(self, coefficients: Any, x: Vector) -> Vector:
+        return self.operator.multiply(coefficients, self.weight, x)
 
 
 class Stages(NamedTuple):
     """The operator at the start, middle and end of a step."""
 
-    moments: tuple[Any, Any, Any]
+    coefficients: tuple[Any, Any, Any]
     length: Array
 
 
 def stages_of(operator: Operator, counts: Array, index: Array, before: Stages | None = None) -> Stages:
     (start, middle, end), length = Mesh(operator.edges, counts).step(index)
     # With no jump in between, one step starts where the last ended.
-    first = before.moments[2] if before is not None and counts.size == 1 else operator.moment(start)
-    return Stages((first, operator.moment(middle), operator.moment(end)), length)
+    first = before.coefficients[2] if before is not None and counts.size == 1 else operator.coefficients(start)
+    return Stages((first, operator.coefficients(middle), operator.coefficients(end)), length)
 
 
 def one_step(stepper: Stepper, stages: Stages, x: Vector, keep: Callable[[Vector], Vector] = lambda x: x) -> Vector:

@@ -15,7 +15,7 @@ from jaxr0._core.runtime import as_float, epsilon
 
 from .operator import Vector
 from .runge_kutta import Trial
-from .spectral_radius import Gauge, Reading
+from .spectral_radius import Radius, RadiusMethod
 
 # How far log R may move before the grid must be chosen anew.
 REACH = 3.0
@@ -32,21 +32,21 @@ class Secant(NamedTuple):
     slope: Array
     slope_error: Array  # relative; infinite until a difference stands well above the doubt
     previous_s: Array
-    previous: Reading
+    previous: Radius
     converged: Array
     stuck: Array
 
 
-def blend(now: Vector, before: Vector, share: Array) -> Vector:
+def extrapolated(now: Vector, before: Vector, share: Array) -> Vector:
     """Extrapolate a vector that sums to 1, keeping it positive."""
     ahead = [jnp.maximum(a + share * (a - b), a / 2) for a, b in zip(now, before, strict=True)]
     total = sum(jnp.sum(part) for part in ahead)
     return tuple(part / total for part in ahead)
 
 
-def _slope(now: Secant, reading: Reading, rounding: Array, comparable: Array) -> tuple[Array, Array]:
-    rise, run = reading.log_radius - now.previous.log_radius, now.s - now.previous_s
-    noise = (reading.doubt + now.previous.doubt + 100 * rounding) / jnp.abs(rise)
+def _slope(now: Secant, radius: Radius, rounding: Array, comparable: Array) -> tuple[Array, Array]:
+    rise, run = radius.log_radius - now.previous.log_radius, now.s - now.previous_s
+    noise = (radius.error_bound + now.previous.error_bound + 100 * rounding) / jnp.abs(rise)
     usable = comparable & (rise * run < 0)
     clear = usable & (noise < 0.25)
     error = noise + 2 * jnp.abs(run) + 0.01
@@ -59,38 +59,38 @@ class _Bracket(NamedTuple):
     high: Array
 
 
-def _guarded(now: Secant, reading: Reading, step: Array, bracket: _Bracket, stalled: Array, allowed: Array) -> Array:
+def _guarded(now: Secant, radius: Radius, step: Array, bracket: _Bracket, stalled: Array, allowed: Array) -> Array:
     """The step to take when only a closed bracket counts as convergence."""
-    direction, width = jnp.where(reading.log_radius > 0, 1.0, -1.0), bracket.high - bracket.low
+    direction, width = jnp.where(radius.log_radius > 0, 1.0, -1.0), bracket.high - bracket.low
     # Aim just past the root, so that the bracket closes from the other side.
     length = jnp.abs(step) + jnp.where(jnp.abs(step) < allowed, allowed / 4, 0)
     length = jnp.where(stalled, jnp.maximum(length, 3 * jnp.abs(now.s - now.previous_s)), length)
     return direction * jnp.where(jnp.isfinite(width) & (stalled | (length >= width)), width / 2, length)
 
 
-def solve_on_grid(gauge: Gauge, trial: Trial, counts: Array, start: Secant, rtol: Array) -> Secant:
+def solve_on_grid(method: RadiusMethod, trial: Trial, counts: Array, start: Secant, rtol: Array) -> Secant:
     rounding, period = 4 * epsilon() * jnp.sqrt(as_float(jnp.sum(counts))), trial.operator.period
 
     def iterate(state: tuple[Secant, _Bracket, Array]) -> tuple[Secant, _Bracket, Array]:
         now, bracket, iteration = state
-        reading = gauge(trial.at(now.s), counts, now.guess)
-        excess, doubt = reading.log_radius, reading.doubt + rounding
+        radius = method(trial.at(now.s), counts, now.guess)
+        excess, error_bound = radius.log_radius, radius.error_bound + rounding
         if trial.for_growth:
             slope, slope_error, s, share = -period, as_float(0), excess / period, as_float(0)
-            converged, pinned = doubt <= rtol * scale_of(trial, s) * period, jnp.asarray(False)
+            converged, pinned = error_bound <= rtol * scale_of(trial, s) * period, jnp.asarray(False)
         else:
-            slope, slope_error = _slope(now, reading, rounding, iteration > 0)
+            slope, slope_error = _slope(now, radius, rounding, iteration > 0)
             to_root, direction = -excess / slope, jnp.where(excess > 0, 1.0, -1.0)
             # Until the slope is known, move far enough to measure it.
             step = jnp.where(jnp.isnan(slope), 0.05 * direction, to_root)
             step = jnp.where(jnp.isinf(slope_error), direction * jnp.maximum(jnp.abs(step), 1e-3), step)
-            error = doubt / jnp.abs(slope)
-            if gauge.persists:
+            error = error_bound / jnp.abs(slope)
+            if method.bracketed:
                 bracket = select(excess > 0, bracket._replace(low=now.s), bracket._replace(high=now.s))
                 stalled = (iteration > 0) & (excess / now.previous.log_radius > 0.5)
                 converged = (bracket.high - bracket.low <= rtol) & (error <= rtol)
                 inside = jnp.clip(now.s + to_root, *bracket) - now.s
-                step = jnp.where(converged, inside, _guarded(now, reading, step, bracket, stalled, rtol))
+                step = jnp.where(converged, inside, _guarded(now, radius, step, bracket, stalled, rtol))
             else:
                 error += jnp.abs(step) * jnp.minimum(slope_error + 10 * jnp.abs(step), 1)
                 # A steep slope measured elsewhere must not pass a plateau off as the root.
@@ -100,13 +100,13 @@ def solve_on_grid(gauge: Gauge, trial: Trial, counts: Array, start: Secant, rtol
             pinned, run = (s == now.s) & (jnp.abs(step) > rtol), now.s - now.previous_s
             share = jnp.where((iteration > 0) & (run != 0), jnp.clip((s - now.s) / run, -4, 4), 0)
 
-        stuck = ~converged & (pinned | ~jnp.isfinite(s + excess) | (jnp.isinf(doubt) & (iteration > 0)))
-        guess = blend(reading.lead_in, now.previous.lead_in, share)
-        after = Secant(jnp.where(stuck, now.s, s), guess, slope, slope_error, now.s, reading, converged, stuck)
+        stuck = ~converged & (pinned | ~jnp.isfinite(s + excess) | (jnp.isinf(error_bound) & (iteration > 0)))
+        guess = extrapolated(radius.next_guess, now.previous.next_guess, share)
+        after = Secant(jnp.where(stuck, now.s, s), guess, slope, slope_error, now.s, radius, converged, stuck)
         return select(now.converged | now.stuck, now, after), bracket, iteration + 1
 
     def unfinished(state: tuple[Secant, _Bracket, Array]) -> Array:
-        return batch_any(~state[0].converged & ~state[0].stuck) & (state[2] < gauge.most_iterations)
+        return batch_any(~state[0].converged & ~state[0].stuck) & (state[2] < method.most_iterations)
 
     everywhere = _Bracket(as_float(-jnp.inf), as_float(jnp.inf))
     return jax.lax.while_loop(unfinished, iterate, (start, everywhere, jnp.int32(0)))[0]

@@ -8,36 +8,18 @@ from jaxr0._core.autodiff import by_gradient, in_both_modes
 from jaxr0._core.checks import Check, Status
 from jaxr0._core.messages import worded
 from jaxr0._core.runtime import epsilon
-from jaxr0._threshold.linearisation.averaged import never_clears, never_leave_checks, next_generation, persistence
+from jaxr0._threshold.linearisation.averaged import never_leave_checks
 from jaxr0._threshold.linearisation.linearised import Linearised
-from jaxr0._threshold.method import Demand, Estimate, R0Method, Request
-from jaxr0._threshold.perron import abscissa, abscissa_signed, perron
+from jaxr0._threshold.method import Accuracy, Estimate, R0Method, Request
+from jaxr0._threshold.next_generation import without_seasons
 
 from .derivatives import eigensolution, floquet_root
 from .operator import operator_of
-from .periodic import Task
 from .refinement import Root
 from .runge_kutta import Carried, Trial, carry
+from .search import Task
 
 _EIGENFUNCTION_INTERVALS = 128
-
-
-def without_seasons(system: Linearised, matrices: tuple[Array, Array], request: Request) -> Estimate:
-    """The ordinary next-generation matrix."""
-    new, rest = matrices
-    if request.for_growth:
-        value = abscissa_signed(new - rest) if system.signed else abscissa(new - rest)[0]
-        return Estimate(value, 100 * epsilon() * jnp.max(jnp.abs(rest)), [])
-    if system.signed:
-        value, offspring = perron(new[: system.physical] @ jnp.linalg.solve(rest, system.entry))
-    else:
-        value, offspring = perron(next_generation(new, rest))
-    checks = never_leave_checks(system, never_clears(persistence(system.with_exponential_stays(rest))))
-    estimate = Estimate(value, 100 * epsilon() * value, checks)
-    if not request.with_eigenfunction:
-        return estimate
-    infected = jnp.linalg.solve(rest, system.entry @ offspring)[: system.physical]
-    return estimate._replace(times=jnp.zeros(1), eigenfunction=(infected / jnp.sum(infected))[None])
 
 
 def _eigenfunction(inputs: tuple[Linearised, Root, Array]) -> Array:
@@ -77,17 +59,17 @@ class Floquet(R0Method):
     seasons it is the spectral radius of the next-generation matrix F V⁻¹.
     """
 
-    def _estimate(self, system: Linearised, demand: Demand, request: Request) -> Estimate:
+    def _estimate(self, system: Linearised, accuracy: Accuracy, request: Request) -> Estimate:
         period = system.schedule.period
         if period is None:
             return without_seasons(system, system.matrices(system.schedule.origin()), request)
         task = Task(request, with_left=request.with_eigenfunction)
 
-        def solve(inputs: tuple[Linearised, Demand]) -> tuple[Array, tuple[Root, Array]]:
+        def solve(inputs: tuple[Linearised, Accuracy]) -> tuple[Array, tuple[Root, Array]]:
             outcome = floquet_root(operator_of(inputs[0]), inputs[1], task)
             return outcome.root.s, jax.lax.stop_gradient((outcome.root, outcome.trapped))
 
-        s, (root, trapped) = by_gradient(solve)((system, demand))
+        s, (root, trapped) = by_gradient(solve)((system, accuracy))
         quantity = "The growth rate" if request.for_growth else "R0"
         checks = [
             *never_leave_checks(system, trapped),
@@ -98,7 +80,7 @@ class Floquet(R0Method):
                 + worded(
                     "<rtol=$0>. Check the units of the rates, merge a very short stage into the next, or raise <rtol>."
                 ),
-                demand.rtol,
+                accuracy.rtol,
             ),
             Check(
                 ~root.found,
@@ -107,12 +89,12 @@ class Floquet(R0Method):
                 + worded(
                     "<rtol=$0>. Raise <rtol>, and check that the rates stay finite and that their jumps are declared."
                 ),
-                demand.rtol,
+                accuracy.rtol,
             ),
         ]
         if request.for_growth:
             return Estimate(s, root.error, checks)
-        estimate = Estimate(jnp.exp(s), jnp.exp(root.s) * (root.error + demand.rtol / 4), checks)
+        estimate = Estimate(jnp.exp(s), jnp.exp(root.s) * (root.error + accuracy.rtol / 4), checks)
         if not request.with_eigenfunction:
             return estimate
         shares = jnp.linspace(0, 1, _EIGENFUNCTION_INTERVALS + 1)

@@ -19,27 +19,27 @@ def mean_matrices(system: Linearised, mesh: Mesh) -> tuple[Array, Array]:
     def add(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         (_, t, _), width = mesh.step(index)
         share = width / (mesh.edges[-1] - mesh.edges[0])
-        new, rest = system.matrices(t)
-        return sums[0] + share * new, sums[1] + share * rest
+        F, V = system.matrices(t)
+        return sums[0] + share * F, sums[1] + share * V
 
-    new, rest = jax.lax.fori_loop(0, mesh.total, add, (jnp.zeros((system.size, system.size)),) * 2)
-    return system.with_exponential_stays(new), system.with_exponential_stays(rest)
-
-
-def next_generation(new: Array, rest: Array) -> Array:
-    return new @ invert_m_matrix(rest)
+    F, V = jax.lax.fori_loop(0, mesh.total, add, (jnp.zeros((system.size, system.size)),) * 2)
+    return system.with_exponential_stays(F), system.with_exponential_stays(V)
 
 
-def persistence(rest: Array) -> Array:
+def next_generation(F: Array, V: Array) -> Array:
+    return F @ invert_m_matrix(V)
+
+
+def growth_without_F(V: Array) -> Array:
     """For each compartment, how infection there grows with F removed, relative to the fastest rate."""
-    rest = jax.lax.stop_gradient(rest)
-    fastest = 2 * jnp.max(jnp.abs(jnp.diag(rest)))
-    step = jnp.eye(len(rest)) - rest / jnp.where(fastest > 0, fastest, 1)
+    V = jax.lax.stop_gradient(V)
+    fastest = 2 * jnp.max(jnp.abs(jnp.diag(V)))
+    step = jnp.eye(len(V)) - V / jnp.where(fastest > 0, fastest, 1)
     return dominant(jnp.log(jnp.maximum(step, 0))).log_radius_through
 
 
-def never_clears(persistence: Array) -> Array:
-    return persistence > -1e3 * epsilon()
+def never_clears(growth_without_F: Array) -> Array:
+    return growth_without_F > -1e3 * epsilon()
 
 
 def never_leave_checks(system: Linearised, trapped: Array) -> list[Check]:

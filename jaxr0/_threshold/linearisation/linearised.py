@@ -73,8 +73,8 @@ class Linearised(eqx.Module):
         return matrix[: self.physical] @ resting
 
     def apply_flat(self, t: Array, x: Array) -> tuple[Array, Array]:
-        new, rest = self.apply(t, unpack(x, self.shapes))
-        return pack(new[name] for name in self.shapes), pack(rest[name] for name in self.shapes)
+        Fx, Vx = self.apply(t, unpack(x, self.shapes))
+        return pack(Fx[name] for name in self.shapes), pack(Vx[name] for name in self.shapes)
 
     def matrices(self, t: Array) -> tuple[Array, Array]:
         return jax.vmap(lambda x: self.apply_flat(t, x), out_axes=1)(jnp.eye(self.size))
@@ -114,11 +114,10 @@ class FromFlows(Linearised):
     def apply(self, t: Array, x: State) -> tuple[State, State]:
         links, rates = self.equations.layout.links, self.respond(t, x)
         like = {name: jnp.zeros(shape) for name, shape in self.blocks}
-        new = gains((link for link in links if (link.parent or link.name) in self.counted), rates)
-        rest = gains((link for link in links if (link.parent or link.name) not in self.counted), rates) + losses(
-            links, rates
-        )
-        return totals(new, like), totals(((name, -term) for name, term in rest), like)
+        infections = gains((link for link in links if (link.parent or link.name) in self.counted), rates)
+        transfers = gains((link for link in links if (link.parent or link.name) not in self.counted), rates)
+        transfers += losses(links, rates)
+        return totals(infections, like), totals(((name, -term) for name, term in transfers), like)
 
     def nonnegative(self, t: Array) -> dict[str, Array]:
         layout, base = self.equations.layout, self.equations.rates(t, self.state(t))
@@ -147,13 +146,13 @@ class FromMatrices(Linearised):
     both: Callable[[Array], tuple[Array, Array]]
 
     def apply(self, t: Array, x: State) -> tuple[State, State]:
-        new, rest = self.both(t)
-        return {"x": new @ x["x"]}, {"x": rest @ x["x"]}
+        F, V = self.both(t)
+        return {"x": F @ x["x"]}, {"x": V @ x["x"]}
 
     def matrices(self, t: Array) -> tuple[Array, Array]:
         return self.both(t)
 
     def nonnegative(self, t: Array) -> dict[str, Array]:
-        new, rest = self.both(t)
-        transfers = jnp.where(jnp.eye(self.size, dtype=bool), 0 * rest, -rest)
-        return {"an entry of F": new, "a transfer (an off-diagonal entry of -V)": transfers}
+        F, V = self.both(t)
+        transfers = jnp.where(jnp.eye(self.size, dtype=bool), 0 * V, -V)
+        return {"an entry of F": F, "a transfer (an off-diagonal entry of -V)": transfers}

@@ -96,10 +96,10 @@ def _prepare_model(model: Model, new_infections: Any, rtol: Array, detail: Array
 
 def _prepare_matrices(given: LinearSystem) -> Prepared:
     def both(t: Array) -> tuple[Array, Array]:
-        new, rest = (jnp.atleast_2d(as_float(function(t))) for function in (given.F, given.V))
-        if new.shape != rest.shape or new.shape != (len(new), len(new)):
-            raise ValueError(f"F and V must be square and of one size; got shapes {new.shape} and {rest.shape}.")
-        return new, rest
+        F, V = (jnp.atleast_2d(as_float(function(t))) for function in (given.F, given.V))
+        if F.shape != V.shape or F.shape != (len(F), len(F)):
+            raise ValueError(f"F and V must be square and of one size; got shapes {F.shape} and {V.shape}.")
+        return F, V
 
     owner, schedule = "the LinearSystem", schedule_of(given)
     with explained("The LinearSystem's F or V"):

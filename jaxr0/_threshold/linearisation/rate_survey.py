@@ -46,31 +46,31 @@ def _scan_period(prepared: Prepared, names: list[str]) -> tuple[dict[str, Array]
     shapes = jax.eval_shape(lambda: timed(edges[0]))
     zeros = {name: jnp.zeros(shapes[name].shape) for name in names}
     least, fine, coarse = jax.lax.fori_loop(0, mesh.total + mesh.counts.size, visit, (zeros, zeros, zeros))
-    blur = as_float(0)
+    averaging_error = as_float(0)
     for name in names if prepared.sharp else ():
         gap = jnp.abs(fine[name] - coarse[name])
-        blur = jnp.maximum(blur, jnp.max(jnp.where(gap > 0, gap / jnp.abs(fine[name]), 0)))
-    return least, fine, blur
+        averaging_error = jnp.maximum(averaging_error, jnp.max(jnp.where(gap > 0, gap / jnp.abs(fine[name]), 0)))
+    return least, fine, averaging_error
 
 
 class Survey(NamedTuple):
     checks: list[Check]
-    blur: Array  # the relative error of averaging the rates over 512 points; infinite with an undeclared kink
+    averaging_error: Array  # relative, of the mean rates over 512 points; infinite with an undeclared kink
 
     @property
     def rough(self) -> Array:
         """Whether the rates have too much detail for a coarse grid."""
-        return self.blur > epsilon() ** 0.45
+        return self.averaging_error > epsilon() ** 0.45
 
 
 def survey(prepared: Prepared) -> Survey:
     system = jax.lax.stop_gradient(prepared.system)
     facts: dict[str, Facts] = facts_in_time(system.nonnegative)
     least = sizes = system.nonnegative(system.schedule.origin())
-    blur = as_float(0)
+    averaging_error = as_float(0)
     timed = [name for name in facts if facts[name].timed]
     if timed and system.schedule.period is not None:
-        lowest, means, blur = _scan_period(prepared, timed)
+        lowest, means, averaging_error = _scan_period(prepared, timed)
         least, sizes = least | lowest, sizes | means
 
     invalid, negative = [], []
@@ -87,4 +87,4 @@ def survey(prepared: Prepared) -> Survey:
             "If it stands for births less deaths, write it as two flows."
         )
         negative.append(Check(below, Status.NEGATIVE_RATE, message, jnp.min(least[name])))
-    return Survey(negative + invalid, jnp.where(prepared.has_kinks, jnp.inf, blur))
+    return Survey(negative + invalid, jnp.where(prepared.has_kinks, jnp.inf, averaging_error))

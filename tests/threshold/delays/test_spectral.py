@@ -74,8 +74,8 @@ def by_stages(mean, death, recovery, swing, rains, ripple):
 class Marked:
     """Stands in for the filters, which are slow to compile and tested elsewhere. Answers minus the death rate."""
 
-    def _estimate(self, system, demand, request):
-        return Estimate(-system.matrices(0.5)[1][1, 1], 0 * demand.rtol, [])
+    def _estimate(self, system, accuracy, request):
+        return Estimate(-system.matrices(0.5)[1][1, 1], 0 * accuracy.rtol, [])
 
 
 @pytest.fixture

@@ -10,16 +10,16 @@ from jaxr0._core.autodiff import Mask
 from jaxr0._core.batching import batch_any, redo_where, select
 from jaxr0._core.linalg import invert_m_matrix, rough_radius
 from jaxr0._core.runtime import as_float
-from jaxr0._threshold.linearisation.averaged import mean_matrices, never_clears, next_generation, persistence
+from jaxr0._threshold.linearisation.averaged import growth_without_F, mean_matrices, never_clears, next_generation
 from jaxr0._threshold.linearisation.mesh import Mesh
-from jaxr0._threshold.method import Demand, Request
+from jaxr0._threshold.method import Accuracy, Request
 from jaxr0._threshold.perron import dominant
 
 from .adjoint import carry_back, log_multiplier_gradient
 from .operator import Operator, Vector
 from .refinement import Root, find_root
 from .runge_kutta import Trial, rescaled
-from .spectral_radius import Gauge, OneVector, WholeMatrix
+from .spectral_radius import OneVector, RadiusMethod, WholeMatrix
 
 
 class Task(NamedTuple):
@@ -50,72 +50,72 @@ def _left_vector(trial: Trial, root: Root, rtol: Array) -> tuple[Vector, Array]:
     return jax.lax.while_loop(unfinished, iterate, (start, jnp.asarray(False), jnp.int32(0)))[:2]
 
 
-def root_gradient(trial: Trial, mask: Mask, root: Root, memory: tuple[int, int]) -> list[Array]:
+def root_gradient(trial: Trial, mask: Mask, root: Root, checkpoints: tuple[int, int]) -> list[Array]:
     """By the implicit function theorem, from log(spectral radius) = 0."""
     assert root.left is not None
-    gradient, slope, residual = log_multiplier_gradient(trial, mask, root.counts, root.right, root.left, memory)
+    gradient, slope, residual = log_multiplier_gradient(trial, mask, root.counts, root.right, root.left, checkpoints)
     # A residual means that underflow lost the part of the vector that matters.
     scale = jnp.abs(trial.s) if trial.for_growth else 1
     sound = jnp.abs(residual) <= 1e-2 * (1 + scale * jnp.abs(slope))
     return [part * jnp.where(sound & root.found, -1 / slope, jnp.nan) for part in gradient]
 
 
-def _finish(gauge: Gauge, operator: Operator, root: Root, trapped: Array, rtol: Array, task: Task) -> Outcome:
+def _finish(method: RadiusMethod, operator: Operator, root: Root, trapped: Array, rtol: Array, task: Task) -> Outcome:
     trial, mask = Trial(operator, root.s, task.request.for_growth), task.gradient_by
     if not task.with_left:
         root = root._replace(left=None)
     elif root.left is None:
         left, settled = _left_vector(trial, root, rtol)
         root = root._replace(left=left, found=root.found & settled)
-    return Outcome(root, trapped, None if mask is None else root_gradient(trial, mask, root, gauge.memory))
+    return Outcome(root, trapped, None if mask is None else root_gradient(trial, mask, root, method.checkpoints))
 
 
 def _first_guess(operator: Operator) -> tuple[Array, Array]:
     """log R0 of the averaged system, and the slope there: minus the generations in a period."""
-    new, rest = mean_matrices(operator.system, Mesh.even(operator.edges, 7))
-    everyone = jnp.ones(len(new))
-    stays = invert_m_matrix(rest)
-    generation = lambda x: new @ (stays @ x)
+    F, V = mean_matrices(operator.system, Mesh.even(operator.edges, 7))
+    everyone = jnp.ones(len(F))
+    stays = invert_m_matrix(V)
+    generation = lambda x: F @ (stays @ x)
     radius = rough_radius(generation, everyone)
     born = jax.lax.fori_loop(0, 4, lambda _, x: generation(x) / radius + x, generation(everyone))
     age = jnp.sum(generation(stays @ born)) / jnp.sum(generation(born))
     return jnp.log(radius), -operator.period / age
 
 
-def _fast(operator: Operator, demand: Demand, task: Task) -> Outcome:
+def _fast(operator: Operator, accuracy: Accuracy, task: Task) -> Outcome:
     guess, slope = (as_float(0), -operator.period) if task.request.for_growth else _first_guess(operator)
-    root = find_root(OneVector(), Trial(operator, guess, task.request.for_growth), slope, demand)
-    return _finish(OneVector(), operator, root, jnp.zeros(operator.system.physical, bool), demand.rtol, task)
+    root = find_root(OneVector(), Trial(operator, guess, task.request.for_growth), slope, accuracy)
+    return _finish(OneVector(), operator, root, jnp.zeros(operator.system.physical, bool), accuracy.rtol, task)
 
 
-def _sure(operator: Operator, demand: Demand, task: Task) -> Outcome:
+def _robust(operator: Operator, accuracy: Accuracy, task: Task) -> Outcome:
     trapped, guess, growth = jnp.zeros(operator.system.physical, bool), as_float(0), as_float(-1)
     if not task.request.for_growth:
         mesh = Mesh.even(operator.edges, 256)
         for_peaks = operator.system.schedule.steps_across(jnp.diff(mesh.edges)).astype(jnp.int32)
-        counts = jnp.maximum(mesh.counts * jnp.where(demand.rough, 32, 1), 2 * for_peaks)
-        new, rest = mean_matrices(operator.system, Mesh(mesh.edges, counts))
-        growth = persistence(rest)
+        counts = jnp.maximum(mesh.counts * jnp.where(accuracy.rough, 32, 1), 2 * for_peaks)
+        F, V = mean_matrices(operator.system, Mesh(mesh.edges, counts))
+        growth = growth_without_F(V)
         # Infection that no flow removes stays in every season. Mere growth on average proves nothing.
         trapped = never_clears(growth) & never_clears(-growth)
-        averaged = dominant(jnp.log(jnp.maximum(next_generation(new, rest), 0))).log_radius
+        averaged = dominant(jnp.log(jnp.maximum(next_generation(F, V), 0))).log_radius
         guess = jnp.where(jnp.any(never_clears(growth)), 0, averaged)
     # Everyone can wait for the season, so R0 is zero just when no chain of infection closes on average.
     zero = jnp.isneginf(guess)
     trial = Trial(operator, guess, task.request.for_growth)
-    root = find_root(WholeMatrix(), trial, as_float(jnp.nan), demand._replace(skip=demand.skip | jnp.any(trapped)))
+    root = find_root(WholeMatrix(), trial, as_float(jnp.nan), accuracy._replace(skip=accuracy.skip | jnp.any(trapped)))
     trapped |= never_clears(growth) & ~root.found
-    outcome = _finish(WholeMatrix(), operator, root, trapped, demand.rtol, task)
+    outcome = _finish(WholeMatrix(), operator, root, trapped, accuracy.rtol, task)
     exact = outcome.root._replace(error=as_float(0), found=jnp.asarray(True))
     return outcome._replace(root=select(zero, exact, outcome.root))
 
 
-def solve_periodic(operator: Operator, demand: Demand, task: Task) -> Outcome:
+def solve_periodic(operator: Operator, accuracy: Accuracy, task: Task) -> Outcome:
     """Not differentiable: see `implicit`."""
     if not task.request.fast:
-        return _sure(operator, demand, task)
-    outcome = _fast(operator, demand, task)
-    if not task.request.sure:
+        return _robust(operator, accuracy, task)
+    outcome = _fast(operator, accuracy, task)
+    if not task.request.robust:
         return outcome
-    sure = jax.jit(lambda operator, demand: _sure(operator, demand, task))
-    return redo_where(~demand.skip & ~outcome.root.found, outcome, sure, operator, demand)
+    robust = jax.jit(lambda operator, accuracy: _robust(operator, accuracy, task))
+    return redo_where(~accuracy.skip & ~outcome.root.found, outcome, robust, operator, accuracy)

@@ -17,17 +17,15 @@ from jaxr0._core.runtime import as_float, attainable
 from jaxr0._core.tracing.closure import computed
 from jaxr0._model.linear_system import LinearSystem
 from jaxr0._model.model import Model
-from jaxr0._threshold.floquet.solver import without_seasons
 from jaxr0._threshold.linearisation.linearised import Linearised
 from jaxr0._threshold.linearisation.preparation import prepare, require_linearisable
 from jaxr0._threshold.linearisation.rate_survey import survey
 from jaxr0._threshold.linearisation.switches import switch_checks
-from jaxr0._threshold.method import Demand, Estimate, R0Method, Request
+from jaxr0._threshold.method import VALUE_ONLY, Accuracy, Estimate, R0Method, Request
+from jaxr0._threshold.next_generation import without_seasons
 from jaxr0._threshold.perron import any_radius
 
 from .galerkin import over_period, truncated
-
-VALUE_ONLY = Request(for_growth=False, with_eigenfunction=False, fast=True, sure=True)
 
 
 def require_whole(owner: Any, name: str, least: int) -> None:
@@ -43,18 +41,18 @@ def averaged(system: Linearised) -> Estimate:
     times, weights = over_period(system.schedule.edges(), 512)
 
     def add(sums: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        new, rest = system.matrices(node[0])
-        return (sums[0] + node[1] * new, sums[1] + node[1] * rest), None
+        F, V = system.matrices(node[0])
+        return (sums[0] + node[1] * F, sums[1] + node[1] * V), None
 
     zeros = jnp.zeros((system.size, system.size))
-    new, rest = jax.lax.scan(add, (zeros, zeros), (times, weights))[0]
-    return without_seasons(system, (new, rest), VALUE_ONLY)
+    F, V = jax.lax.scan(add, (zeros, zeros), (times, weights))[0]
+    return without_seasons(system, (F, V), VALUE_ONLY)
 
 
 class TimeAveraged(R0Method):
     """The textbook R0, of F and V averaged over a period. For comparison only: it can be on the wrong side of 1."""
 
-    def _estimate(self, system: Linearised, demand: Demand, request: Request) -> Estimate:
+    def _estimate(self, system: Linearised, accuracy: Accuracy, request: Request) -> Estimate:
         return averaged(computed(system))
 
 
@@ -64,7 +62,7 @@ class Truncation(R0Method):
     @abc.abstractmethod
     def _value(self, system: Linearised, mean_r0: Array, halved: bool) -> Array: ...
 
-    def _estimate(self, system: Linearised, demand: Demand, request: Request) -> Estimate:
+    def _estimate(self, system: Linearised, accuracy: Accuracy, request: Request) -> Estimate:
         system = computed(system)
         mean = averaged(system)
         if system.schedule.period is None:
@@ -88,11 +86,11 @@ class Fourier(Truncation):
         require_whole(self, "modes", 0)
 
     def _value(self, system: Linearised, mean_r0: Array, halved: bool) -> Array:
-        new, rest, derivative = truncated(system, self.modes // 2 if halved else self.modes)
+        F, V, derivative = truncated(system, self.modes // 2 if halved else self.modes)
         # Cases are born only into physical states, so the operator on those has the whole spectrum.
-        modes = len(new) // system.size
-        births = new.reshape(modes, system.size, -1)[:, : system.physical].reshape(-1, len(new))
-        return any_radius(births @ jnp.linalg.solve(derivative + rest, jnp.kron(jnp.eye(modes), system.entry)))
+        modes = len(F) // system.size
+        births = F.reshape(modes, system.size, -1)[:, : system.physical].reshape(-1, len(F))
+        return any_radius(births @ jnp.linalg.solve(derivative + V, jnp.kron(jnp.eye(modes), system.entry)))
 
 
 class Discretised(Truncation):
