@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 _CALENDAR_UNITS = {"month": "datetime64[M]", "year": "datetime64[Y]"}
-_DAYS_IN = {"day": 1, "week": 7}
-_DAY = np.timedelta64(1, "D")
+DAYS_IN = {"day": 1, "week": 7}
+MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
+DAY = np.timedelta64(1, "D")
 
 
 def is_dated(moments: np.ndarray) -> bool:
@@ -57,19 +58,19 @@ def _position(dates: np.ndarray, unit: str) -> np.ndarray:
 
 
 def to_model_time(dates: np.ndarray, origin: np.ndarray, unit: str) -> np.ndarray:
-    if unit in _DAYS_IN:
-        return (dates - origin) / _DAY / _DAYS_IN[unit]
+    if unit in DAYS_IN:
+        return (dates - origin) / DAY / DAYS_IN[unit]
     return _position(dates, unit) - _position(origin, unit)
 
 
 def to_dates(times: Any, origin: np.ndarray, unit: str) -> np.ndarray:
     """The inverse of `to_model_time`, to the second."""
     times = np.asarray(times, float)
-    if unit in _DAYS_IN:
-        first, days = origin, times * _DAYS_IN[unit]
+    if unit in DAYS_IN:
+        first, days = origin, times * DAYS_IN[unit]
     else:
         position = times + _position(origin, unit)
         whole = np.floor(position).astype(np.int64).astype(_CALENDAR_UNITS[unit])
         first = whole.astype("datetime64[D]")
-        days = (position % 1) * ((_following(whole).astype("datetime64[D]") - first) / _DAY)
+        days = (position % 1) * ((_following(whole).astype("datetime64[D]") - first) / DAY)
     return as_moments(first + np.round(days * 86400).astype("timedelta64[s]"), "times")

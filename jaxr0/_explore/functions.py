@@ -1,7 +1,7 @@
 """What sweeps and sensitivities ask of a user's function, and of the model that it takes."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from jaxr0._core.names import name_of
 from jaxr0._core.runtime import as_float
 
 
-def require_function_and_model(fn: Any, model: Any, verb: str) -> None:
+def require_function_and_model(fn: object, model: object, verb: str) -> None:
     if not callable(fn):
         raise TypeError(f"{verb} takes a function first, as in {verb}(jaxr0.r0, model, ...); got {type(fn).__name__}.")
     if isinstance(model, type):
@@ -22,7 +22,7 @@ def require_function_and_model(fn: Any, model: Any, verb: str) -> None:
         raise TypeError(f"{verb} takes a function and then a model; got a {type(model).__name__} as the model.")
 
 
-def subject_of(fn: Any) -> str:
+def subject_of(fn: Callable) -> str:
     """What to call its result in a sentence."""
     return name_of(fn) if name_of(fn) != "value" else "the result"
 
@@ -36,6 +36,7 @@ def as_real(result: Any) -> Array:
 
 @contextlib.contextmanager
 def tracing_explained() -> Iterator[None]:
+    """Turn JAX's errors about a function that it cannot trace into advice."""
     try:
         yield
     except (

@@ -1,13 +1,12 @@
 """Years, months and days to dates, with the order of day and month and the century settled by the whole column."""
 
 import datetime
-from collections.abc import Callable
 
 import numpy as np
 
 from jaxr0._core.messages import worded
 
-from .request import Request
+from .request import Place, Request
 
 
 def assemble(years: np.ndarray, months: np.ndarray, days: np.ndarray) -> np.ndarray:
@@ -31,9 +30,7 @@ def full_years(years: np.ndarray, request: Request) -> np.ndarray:
     return years
 
 
-def calendar_dates(
-    parts: np.ndarray, unordered: np.ndarray, place: Callable[[int], str], request: Request
-) -> np.ndarray:
+def calendar_dates(parts: np.ndarray, unordered: np.ndarray, place: Place, request: Request) -> np.ndarray:
     """`parts` has a row of year, month and day for each date; in `unordered` rows the last two may be swapped."""
     written, first, second = parts.T
     if request.dayfirst is None and unordered.all() and len(parts) > 2 and (written < 32).all():
@@ -60,7 +57,7 @@ def calendar_dates(
     return dates
 
 
-def _settle_order(readings: dict[bool, np.ndarray], place: Callable[[int], str]) -> bool:
+def _settle_order(readings: dict[bool, np.ndarray], place: Place) -> bool:
     failures = {dayfirst: np.isnat(dates).sum() for dayfirst, dates in readings.items()}
     differing = readings[True] != readings[False]
     if any(failures.values()) or not differing.any():

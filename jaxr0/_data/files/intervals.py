@@ -4,13 +4,10 @@ import numpy as np
 
 from jaxr0._core.messages import worded
 
-from ..calendars import is_dated
+from ..calendars import DAY, DAYS_IN, MONTHS_IN, is_dated
 from .cells import says
 from .request import Request, counted
 
-_MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
-_DAYS_IN = {"day": 1, "week": 7}
-_DAY = np.timedelta64(1, "D")
 # A step this close to the usual one is a long or short interval, like the 9-day week that closes a leap year.
 _LEEWAY = 0.3
 
@@ -26,7 +23,7 @@ def infer_intervals(moments: np.ndarray, period: str | None, name: str, request:
                 + worded("which does not fit <interval={given!r}>.", given=request.interval)
             )
         request.note(f"Each row covers the {period} that it names.")
-        return moments, moments + 7 * _DAY if period == "week" else _add_months(moments, _MONTHS_IN[period])
+        return moments, moments + 7 * DAY if period == "week" else _add_months(moments, MONTHS_IN[period])
     if not is_dated(moments):
         start, end = _by_steps(moments, moments, 1.0, "time unit", request)
     elif moments.dtype != "M8[D]":
@@ -41,7 +38,7 @@ def infer_intervals(moments: np.ndarray, period: str | None, name: str, request:
             )
         bounds = _by_steps(moments.astype(float) + (request.dated == "end"), moments, 1.0, "day", request)
         start, end = (np.round(bound).astype(np.int64).astype("M8[D]") for bound in bounds)
-        if (end - start == _DAY).all():
+        if (end - start == DAY).all():
             return start, end
     if request.dated == "start" and says(name, "end"):
         raise ValueError(
@@ -58,10 +55,10 @@ def _add_months(dates: np.ndarray, months: int) -> np.ndarray:
 
 def _by_months(dates: np.ndarray, request: Request) -> Bounds | None:
     """For dates that all fall on one day of the month, or on its last."""
-    asked = _MONTHS_IN.get(str(request.interval))
+    asked = MONTHS_IN.get(str(request.interval))
     if asked is None and (request.interval is not None or len(dates) == 1):
         return None
-    after = dates + _DAY
+    after = dates + DAY
     at_month_end = bool((after == after.astype("M8[M]")).all())
     closing = at_month_end or request.dated == "end"
     edges = after if closing else dates
@@ -101,7 +98,7 @@ def _by_steps(edges: np.ndarray, moments: np.ndarray, day: float, unit: str, req
     elif isinstance(interval, float):
         usual = interval * day
     elif is_dated(moments):
-        usual = _DAYS_IN[str(interval)] * day
+        usual = DAYS_IN[str(interval)] * day
     else:
         raise ValueError(
             worded("The times are plain numbers, so <interval> must be a number too; got ") + f"{interval!r}."
@@ -167,10 +164,10 @@ def explicit_intervals(start: np.ndarray, end: np.ndarray, request: Request) -> 
         raise ValueError("The columns of starts and ends must both hold dates, or both hold numbers.")
     if start.dtype == end.dtype == "M8[D]":
         excluded = (end[:-1] == start[1:]).any()
-        included = (end[:-1] + _DAY == start[1:]).any() or (end == start).any()
+        included = (end[:-1] + DAY == start[1:]).any() or (end == start).any()
         if request.dated == "end" or (included and not excluded):
             request.note("Each row runs from its start to its end, both days included.")
-            return start, end + _DAY
+            return start, end + DAY
         if not excluded:
             raise ValueError(
                 worded(

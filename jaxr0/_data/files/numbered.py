@@ -1,25 +1,22 @@
 """Days, weeks or months that are numbered, with no year."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from jaxr0._core.messages import worded
+from jaxr0._data.calendars import DAYS_IN, MONTHS_IN
 
 from .cells import says, words
-from .request import Request
+from .request import Place, Request
 
-_DAYS_IN = {"day": 1, "week": 7}
-_MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 _LAST_OF_YEAR = {"week": (52, 53), "month": (12,)}
 
 
 def unit_named(name: str) -> str | None:
-    named = [unit for unit in _DAYS_IN | _MONTHS_IN if says(name, unit) or f"{unit}s" in words(name)]
+    named = [unit for unit in DAYS_IN | MONTHS_IN if says(name, unit) or f"{unit}s" in words(name)]
     return named[0] if len(named) == 1 else None
 
 
-def straight_through(numbers: np.ndarray, name: str, place: Callable[[int], str], request: Request) -> np.ndarray:
+def straight_through(numbers: np.ndarray, name: str, place: Place, request: Request) -> np.ndarray:
     """Sorting weeks 40 to 52, 1 to 20 would put the spring before the autumn."""
     steps = np.sign(np.diff(numbers))
     if not says(name, "week", "month") or len(set(steps)) <= 1:
@@ -51,10 +48,10 @@ def as_dates(numbers: np.ndarray, name: str, first: np.ndarray, request: Request
         )
     elapsed = (numbers - numbers.min()).astype(np.int64)
     request.note(f"The times are numbered {unit}s, and {unit} {numbers.min():g} is dated {first}.")
-    if unit in _DAYS_IN:
-        return first + (elapsed * _DAYS_IN[unit]).astype("m8[D]"), None
+    if unit in DAYS_IN:
+        return first + (elapsed * DAYS_IN[unit]).astype("m8[D]"), None
     if (month := first.astype("M8[M]")) != first:
         raise ValueError(
             worded("<first_date> must be the first day of a month, ") + f"since {name!r} counts {unit}s; got {first}."
         )
-    return (month + (elapsed * _MONTHS_IN[unit]).astype("m8[M]")).astype("M8[D]"), unit
+    return (month + (elapsed * MONTHS_IN[unit]).astype("m8[M]")).astype("M8[D]"), unit

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from jaxr0._core.messages import worded
@@ -26,8 +26,13 @@ _CHOICES = {
 _INTERVALS = ("day", "week", "month", "quarter", "year", "irregular")
 
 
+Place = Callable[[int], str]  # from the index of a time, the start of a sentence about the first row that holds it
+
+
 @dataclasses.dataclass
 class Request:
+    """The options of `read_cases`, with the `notes` taken so far. The `doubts` among those become warnings."""
+
     time: tuple[str, ...]
     count: str | None
     where: dict[str, list[str]]

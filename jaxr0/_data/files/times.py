@@ -1,7 +1,6 @@
 """A column of time labels to dates, periods or plain numbers."""
 
 import re
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from .cells import says
 from .dates import assemble, calendar_dates, full_years
 from .numbered import as_dates, straight_through
 from .numerals import as_number
-from .request import Request, counted
+from .request import Place, Request, counted
 from .spellings import Spelling, month_number, spelling
 from .weeks import week_starts
 
@@ -20,8 +19,6 @@ _UNITS = {"either": "day", "isoweek": "week"}
 _CODE = re.compile(r"((?:18|19|20|21)\d\d)(?:\.?(\d\d)|(\d\d)(\d\d))(?:\.0)?")
 _YEAR = re.compile(r"(1[5-9]|2[01])\d\d(\.0)?")
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "s")
-
-Place = Callable[[int], str]
 
 
 class Times(NamedTuple):
@@ -31,7 +28,6 @@ class Times(NamedTuple):
 
 
 def read_times(labels: list[str], name: str, place: Place, request: Request) -> Times:
-    """`place(i)` starts a sentence about the first row that holds `labels[i]`."""
     if all(re.fullmatch(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?", label) for label in labels):
         try:
             return Times(_without_idle_clock(np.array(labels, "M8[s]"), request))

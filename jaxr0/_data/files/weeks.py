@@ -1,13 +1,11 @@
 """Numbered weeks. Week 1 is the one that holds 4 January: from Monday (ISO) or from Sunday (MMWR)."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from jaxr0._core.messages import worded
 
 from .cells import says
-from .request import Request
+from .request import Place, Request
 
 _NAMES = {"iso": "ISO weeks, from Monday", "mmwr": "MMWR weeks, from Sunday"}
 
@@ -19,7 +17,7 @@ def _first_day(years: np.ndarray, calendar: str) -> np.ndarray:
 
 
 def week_starts(
-    years: np.ndarray, weeks: np.ndarray, iso_notation: bool, name: str, place: Callable[[int], str], request: Request
+    years: np.ndarray, weeks: np.ndarray, iso_notation: bool, name: str, place: Place, request: Request
 ) -> np.ndarray:
     starts = {calendar: _first_day(years, calendar) + (7 * (weeks - 1)).astype("m8[D]") for calendar in _NAMES}
     absent = {calendar: (weeks < 1) | (starts[calendar] >= _first_day(years + 1, calendar)) for calendar in _NAMES}

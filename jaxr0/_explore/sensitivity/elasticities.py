@@ -1,10 +1,19 @@
-"""Local sensitivity: the per cent change in a result for one per cent in each parameter."""
+"""Local sensitivity: the per cent change in a result f for one per cent in each parameter p.
+
+    e = (p / f) ∂f/∂p = ∂ log f / ∂ log p
+
+Chitnis, Hyman and Cushing (2008, Bull. Math. Biol. 70:1272) rank the parameters of a malaria model by such indices of
+R0. An elasticity has no units, so parameters can be compared. The derivatives come from reverse-mode differentiation:
+one pass gives them all, and there is no step to choose. They describe one point only; over ranges of values, use
+`global_sensitivity`.
+"""
 
 import contextlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,11 +32,14 @@ from jaxr0._model.parameters import parameters as parameters_of
 from jaxr0._model.parameters import refuse_stale, spelled_out, with_values
 from jaxr0._model.renewal import Renewal
 
-from .differences import misses
+from .differences import contradicted
 
 if TYPE_CHECKING:
     import pandas
 
+T = TypeVar("T")
+
+# The fields of a LinearSystem or a Renewal that describe its functions, and are not parameters of the disease.
 _SETTINGS = ("period", "max_age", "breakpoints", "age_breakpoints")
 
 
@@ -35,7 +47,8 @@ _SETTINGS = ("period", "max_age", "breakpoints", "age_breakpoints")
 class Elasticities(ByName):
     """The result of `elasticities`: a dict by parameter name, which prints as a table."""
 
-    def __init__(self, items: Mapping[str, Any], details: tuple, subject: str, angles: tuple[str, ...]):
+    def __init__(self, items: Mapping[str, Array], details: tuple[dict, dict], subject: str, angles: tuple[str, ...]):
+        """`details` are the parameters' values and the derivatives, and `subject` is the name of the result."""
         super().__init__("parameter", items, "these elasticities")
         self._details, self._subject, self._angles = details, subject, angles
 
@@ -67,7 +80,7 @@ class Elasticities(ByName):
         return f"Elasticities of {self._subject}\n{table.to_string(float_format='{:.4g}'.format, max_rows=80)}"
 
 
-def _default_names(model: Any, known: Sequence[str]) -> list[str]:
+def _default_names(model: eqx.Module, known: Sequence[str]) -> list[str]:
     """A period that others must match cannot change alone, so it has no derivative."""
     periods = [name for name in known if name.rpartition(".")[2] == "period"]
     left_out = periods if periods != ["period"] else []
@@ -97,8 +110,8 @@ def _one_array(result: Any) -> Array:
     return array
 
 
-def _noting_caveats(compute: Callable[[], Any]) -> tuple[Any, bool]:
-    """The result, and whether a verb gave a warning on the way, which is passed on."""
+def _noting_caveats(compute: Callable[[], T]) -> tuple[T, bool]:
+    """The result, and whether a verb explained a NaN derivative with a `Caveat`. Every warning is passed on."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = compute()
     for warning in caught:
@@ -129,7 +142,9 @@ def _check(value: np.ndarray, result: Elasticities, explained: bool) -> None:
         )
 
 
-def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[str] | None = None) -> Elasticities:
+def elasticities(
+    fn: Callable[[Any], Any], model: eqx.Module, *, parameters: Sequence[str] | None = None
+) -> Elasticities:
     """For each parameter p, (p / f) ∂f/∂p, where f = fn(model). By automatic differentiation.
 
     An elasticity of 2 means that 1% more of the parameter gives about 2% more of the result. It
@@ -161,7 +176,7 @@ def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[s
     with tracing_explained():
         (value, pull), explained = _noting_caveats(lambda: jax.vjp(at, points))
         if not is_traced(value):
-            # `.item()` cuts a derivative without a word, and only a trace shows it. An `if` does no harm.
+            # `.item()` silently drops a derivative, but raises when traced. So does an `if`, which is harmless.
             with contextlib.suppress(jax.errors.TracerBoolConversionError), warnings.catch_warnings(action="ignore"):
                 jax.eval_shape(at, points)
     if value.ndim:
@@ -174,7 +189,7 @@ def elasticities(fn: Callable[[Any], Any], model: Any, *, parameters: Sequence[s
     result = Elasticities({name: scaled[name] for name in points}, (points, derivatives), subject_of(fn), angles)
     if not is_traced((value, result)):
         _check(np.asarray(value), result, explained)
-        if wrong := misses(at, points, {name: known[name][1] for name in points}, value, result):
+        if wrong := contradicted(at, points, {name: known[name][1] for name in points}, value, result):
             warnings.warn(
                 f"The elasticities to {', '.join(wrong)} disagree with a real change of 0.1%. Derivatives miss a jump "
                 "or an infinite slope in the function itself, such as a count of the days above a limit. Smooth it, "

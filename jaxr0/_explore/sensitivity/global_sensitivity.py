@@ -1,7 +1,23 @@
-"""Global sensitivity: which uncertain parameters account for the variance of a result."""
+"""Global sensitivity: which uncertain parameters account for the variance of a result f.
+
+For independent parameters x, the first-order and total indices of Sobol' (2001, Math. Comput. Simul. 55:271) are
+
+    S_i = Var(E[f | x_i]) / Var(f),        T_i = E[Var(f | all but x_i)] / Var(f).
+
+SciPy estimates them by the scheme of Saltelli et al. (2010, Comput. Phys. Commun. 181:259), from two samples A and B
+and, for each i, A with column i taken from B. Unlike partial rank correlations, they do not assume that f is monotone,
+which it is not in the phase of a season.
+
+Their cost grows with the number of parameters, and that of a gradient does not. For a continuous f, Poincaré's
+inequality bounds T_i by the mean squared derivative (Lamboni et al. 2013, Math. Comput. Simul. 87:45):
+
+    T_i ≤ E[w_i (∂f/∂x_i)²] / Var(f),
+
+with the weight w_i of `Uncertain.poincare_weight`. `derivative_indices` gives this bound, to screen many parameters.
+"""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -12,6 +28,7 @@ from scipy import stats
 
 from jaxr0._core.checks import Status
 from jaxr0._core.messages import worded
+from jaxr0._core.names import ByName
 from jaxr0._explore.functions import as_real, require_function_and_model, subject_of
 from jaxr0._explore.sweep.rows import rows_of
 from jaxr0._explore.sweep.sweep import evaluate_rows
@@ -20,73 +37,80 @@ from jaxr0._model.parameters import parameters, with_values
 from .indices import DerivativeIndices, SobolIndices
 from .ranges import Ranges
 
-_RESAMPLES = 999
-_NAME = "value and slopes"
+if TYPE_CHECKING:
+    from distributed import Client
+
+_RESAMPLES = 999  # of the bootstrap; each tail of a 95% interval then holds 25 of them
+_ROUNDING = 1e-12  # a result whose standard deviation is a smaller share of its size is constant
+# The bounds of a continuous function add up to at least 1. Half of that leaves room for sampling error.
+_LEAST_SUM_OF_BOUNDS = 0.5
+_VARIABLE = "value and derivatives"
 
 
-class _Measured(eqx.Module):
+class _ValueAndGradient(eqx.Module):
     """The function's one number, followed by its derivatives by the named parameters."""
 
     fn: Callable
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def _value(self, model: Any) -> Array:
+    def _value(self, model: eqx.Module) -> Array:
         result = self.fn(model)
         if result is None or not jax.tree_util.all_leaves([result]) or jnp.size(result) != 1:
             got = f"shape {result.shape}" if isinstance(result, Array | np.ndarray) else f"a {type(result).__name__}"
             raise ValueError(f"Global indices need a function that returns one number; got {got}. Pick or sum it.")
         return as_real(result).reshape(())
 
-    def __call__(self, model: Any) -> dict[str, Array]:
+    def __call__(self, model: eqx.Module) -> dict[str, Array]:
         if not self.names:
-            return {_NAME: self._value(model)[None]}
+            return {_VARIABLE: self._value(model)[None]}
         points = {name: parameters(model)[name][0] for name in self.names}
-        value, slopes = jax.value_and_grad(lambda points: self._value(with_values(model, points)))(points)
-        return {_NAME: jnp.hstack([value, *(slopes[name].ravel() for name in self.names)])}
+        value, gradient = jax.value_and_grad(lambda points: self._value(with_values(model, points)))(points)
+        return {_VARIABLE: jnp.hstack([value, *(gradient[name].ravel() for name in self.names)])}
 
 
-def _ranges(verb: str, fn: Any, model: Any, ranges: Any, level: float) -> Ranges:
+def _ranges(verb: str, fn: Callable, model: eqx.Module, ranges: Mapping[str, Any], level: float) -> Ranges:
     require_function_and_model(fn, model, verb)
     if not 0 < level < 1:
         raise ValueError(worded("<level> must lie between 0 and 1, as in 0.95; got {level}.", level=level))
     return Ranges(model, ranges)
 
 
-def _evaluate(measured: _Measured, model: Any, samples: dict[str, np.ndarray], **options: Any) -> np.ndarray:
-    results = evaluate_rows(measured, model, rows_of(model, None, samples), **options)
-    values = results.variables[_NAME].astype(float)
+def _evaluate(fn: _ValueAndGradient, model: eqx.Module, samples: dict[str, np.ndarray], **options: Any) -> np.ndarray:
+    results = evaluate_rows(fn, model, rows_of(model, None, samples), **options)
+    values = results.variables[_VARIABLE].astype(float)
     results.status[(results.status == Status.OK) & ~np.isfinite(values).all(axis=1)] = Status.NOT_FINITE
     if failures := results.failures():
         raise ValueError(failures + " Leaving such rows out would bias the indices, so narrow the ranges.")
     return values
 
 
-def _summary(fn: Callable, values: np.ndarray, level: float, evaluations: int) -> tuple:
+def _summary(fn: Callable, values: np.ndarray, level: float, evaluations: int) -> tuple[float, float, float, int, str]:
+    """The fields that both kinds of indices share."""
     subject = subject_of(fn)
-    if np.std(values) <= 1e-12 * np.max(np.abs(values)):
+    if np.std(values) <= _ROUNDING * np.max(np.abs(values)):
         raise ValueError(f"{subject} is {values[0]:.6g} all over these ranges, so there is no variance to share out.")
     return float(np.mean(values)), float(np.var(values)), level, evaluations, subject
 
 
-def _with_intervals(statistic: Callable, ranges: Ranges, samples: int, level: float, seed: int) -> list:
+def _with_intervals(statistic: Callable, ranges: Ranges, samples: int, level: float, seed: int) -> list[ByName]:
     """Each index, then its interval. The default BCa method would take time and memory in samples squared."""
-    everyone, rng = np.arange(samples), np.random.default_rng(seed)
+    rows, rng = np.arange(samples), np.random.default_rng(seed)
     options = {"n_resamples": _RESAMPLES, "batch": 8, "vectorized": False, "confidence_level": level, "rng": rng}
     with np.errstate(divide="ignore", invalid="ignore"):
-        low, high = stats.bootstrap((everyone,), statistic, method="percentile", **options).confidence_interval
-    parts = zip(statistic(everyone), low, high, strict=True)
+        low, high = stats.bootstrap((rows,), statistic, method="percentile", **options).confidence_interval
+    parts = zip(statistic(rows), low, high, strict=True)
     return [part for index, *ends in parts for part in (ranges.by_name(index), ranges.pairs_by_name(*ends))]
 
 
 def sobol_indices(
     fn: Callable[[Any], Any],
-    model: Any,
+    model: eqx.Module,
     ranges: Mapping[str, Any],
     *,
     samples: int = 1024,
     level: float = 0.95,
     seed: int = 0,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: bool | None = None,
 ) -> SobolIndices:
     """The share of the variance of `fn` that is due to each parameter, alone and in all.
@@ -107,7 +131,7 @@ def sobol_indices(
     space = _ranges("sobol_indices", fn, model, ranges, level)
     a, b = space.points(samples, 2, seed)
     points = np.vstack([a, b, *(np.where(column, b, a) for column in np.eye(space.size, dtype=bool))])
-    values = _evaluate(_Measured(fn, ()), model, space.values(points), client=client, progress=progress)
+    values = _evaluate(_ValueAndGradient(fn, ()), model, space.values(points), client=client, progress=progress)
     values = values.reshape(space.size + 2, 1, samples)
     summary = _summary(fn, values[:2].ravel(), level, values.size)
     # SciPy cannot take a lone parameter, so add one that has no effect.
@@ -123,13 +147,13 @@ def sobol_indices(
 
 def derivative_indices(
     fn: Callable[[Any], Any],
-    model: Any,
+    model: eqx.Module,
     ranges: Mapping[str, Any],
     *,
     samples: int = 1024,
     level: float = 0.95,
     seed: int = 0,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: bool | None = None,
 ) -> DerivativeIndices:
     """The mean squared derivative of `fn` by each parameter, and the bound that it puts on the total Sobol index.
@@ -147,12 +171,12 @@ def derivative_indices(
                 )
             )
     (points,) = space.points(samples, 1, seed)
-    found = _evaluate(_Measured(fn, tuple(ranges)), model, space.values(points), client=client, progress=progress)
+    with_gradient = _ValueAndGradient(fn, tuple(ranges))
+    found = _evaluate(with_gradient, model, space.values(points), client=client, progress=progress)
     values, squares = found[:, 0], found[:, 1:] ** 2
     summary = _summary(fn, values, level, len(values))
-    weighted = squares * np.hstack([each.poincare_weight(shares) for each, shares in space.split(points)])
-    # The bounds of a continuous function add up to at least 1.
-    if np.sum(np.mean(weighted, axis=0)) < 0.5 * np.var(values):
+    weighted = squares * np.hstack([each.poincare_weight(part) for each, part in space.split(points)])
+    if np.sum(np.mean(weighted, axis=0)) < _LEAST_SUM_OF_BOUNDS * np.var(values):
         raise ValueError(
             f"The derivatives of {summary[-1]} explain less than half of its variance: it has jumps, or "
             + worded("steep parts that the samples missed. Use <sobol: sobol_indices>.")

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 from scipy import stats
 
@@ -18,11 +19,12 @@ class Uncertain(NamedTuple):
 
     name: str
     shape: tuple[int, ...]
-    law: Any
+    law: Any  # a distribution of scipy.stats; the classic and the newer ones share no base class
 
-    def at(self, shares: np.ndarray) -> np.ndarray:
+    def at(self, probabilities: np.ndarray) -> np.ndarray:
+        """The values at which the distribution function reaches `probabilities`."""
         quantile = self.law.ppf if hasattr(self.law, "ppf") else self.law.icdf
-        return quantile(shares.reshape(len(shares), *self.shape))
+        return quantile(probabilities.reshape(len(probabilities), *self.shape))
 
     @property
     def is_continuous(self) -> bool:
@@ -30,13 +32,13 @@ class Uncertain(NamedTuple):
         middle = np.full((1, *self.shape), 0.5)
         return hasattr(self.law, "pdf") and bool(np.isfinite(self.law.pdf(self.at(middle))).all())
 
-    def poincare_weight(self, shares: np.ndarray) -> np.ndarray:
+    def poincare_weight(self, probabilities: np.ndarray) -> np.ndarray:
         """A w for which the variance of any g(x) is at most the mean of w g'(x)²."""
-        density = self.law.pdf(self.at(shares)).reshape(shares.shape)
+        density = self.law.pdf(self.at(probabilities)).reshape(probabilities.shape)
         if getattr(getattr(self.law, "dist", self.law), "name", type(self.law).__name__).lower() == "uniform":
-            return 1 / (np.pi * density) ** 2
+            return 1 / (np.pi * density) ** 2  # (high - low)² / π², the least constant that serves
         # Any other law is a transformed standard normal one, for which w = 1.
-        return (stats.norm.pdf(stats.norm.ppf(shares)) / density) ** 2
+        return (stats.norm.pdf(stats.norm.ppf(probabilities)) / density) ** 2
 
 
 def _law(name: str, given: Any, shape: tuple[int, ...]) -> Any:
@@ -56,7 +58,9 @@ def _law(name: str, given: Any, shape: tuple[int, ...]) -> Any:
 
 
 class Ranges:
-    def __init__(self, model: Any, ranges: Mapping[str, Any]):
+    """The uncertain parameters. Each of their `size` numbers is one axis of the unit cube."""
+
+    def __init__(self, model: eqx.Module, ranges: Mapping[str, Any]):
         if not isinstance(ranges, Mapping) or not ranges:
             raise ValueError(f"ranges must be a dict such as {{'beta': (0.1, 0.5)}}; got {ranges!r}.")
         known, self.inputs = parameters(model), list[Uncertain]()
@@ -77,10 +81,11 @@ class Ranges:
         return np.split(sequence.random(int(samples)), copies, axis=1)
 
     def split(self, flat: np.ndarray) -> list[tuple[Uncertain, np.ndarray]]:
+        """Each parameter with its part of the last axis."""
         return list(zip(self.inputs, np.split(flat, self._ends[:-1], axis=-1), strict=True))
 
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        return {each.name: each.at(shares) for each, shares in self.split(points)}
+        return {each.name: each.at(probabilities) for each, probabilities in self.split(points)}
 
     def by_name(self, flat: np.ndarray) -> ByName:
         """A float for each scalar parameter, and an array for each array."""

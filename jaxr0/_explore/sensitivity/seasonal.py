@@ -1,15 +1,20 @@
-"""The sensitivity of R0 to a flow at each time of year.
+"""The elasticity e(t) of R0 to a flow at each time of year.
 
-Each flow is multiplied by a step function that is 1 everywhere, and R0 is differentiated by its
-steps. That gradient is the integral over each step of (left eigenfunction) · (the flow's part of
-F/R0 - V) · (right eigenfunction), plus the effect through the disease-free state.
+If the flow's rate is multiplied by 1 + u(t) in every period T, then to first order in u
+
+    δR0 / R0 = ∫ e(t) u(t) dt, over [0, T].
+
+Each flow is multiplied by a step function that is 1 everywhere, and R0 is differentiated by the heights of its steps.
+Each derivative, divided by R0, is the integral of e over that step. First-order perturbation of the eigenvalue would
+give e from the left and right eigenfunctions and the flow's part of F/R0 - V. Differentiating `r0` gives the same, and
+also includes the effect through the disease-free state, which is how vaccination acts.
 """
 
 import itertools
 import math
 import numbers
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -34,7 +39,13 @@ if TYPE_CHECKING:
     import xarray
 
 
+# R0 with the disease-free state computed must match R0 with the user's formula for it, to within a multiple of rtol
+# and a floor. These allow for the errors of both solves, and of the computed state.
+_AGREEMENT_IN_RTOLS, _AGREEMENT_FLOOR = 20, 1e-5
+
+
 def _groups(link: Link) -> tuple[int, ...]:
+    """The shape of a flow's factor. A migration has one for the arrivals in each group."""
     return link.shape[:1] if link.is_migration else link.shape
 
 
@@ -54,8 +65,8 @@ class _Modulated(Model):
     period, t0, time_unit = map(_inherited, ("period", "t0", "time_unit"))
 
     @property
-    def disease_free(self) -> Any:
-        """A formula for it does not know of the factors, so the state must then be computed."""
+    def disease_free(self) -> Callable | None:
+        """The user's formula ignores the factors, so the state is computed if they can move it."""
         return None if self.moves_disease_free else getattr(self.model, "disease_free", None)
 
     def initial_state(self) -> Mapping[str, Any]:
@@ -76,13 +87,15 @@ class _Modulated(Model):
         return flows
 
 
-def _shares(model: Model, layout: Layout, links: tuple[Link, ...], intervals: int, counted: Any, rtol: float) -> Any:
+def _by_interval(
+    model: Model, layout: Layout, links: tuple[Link, ...], intervals: int, counted: Sequence[str] | None, rtol: float
+) -> dict[str, Array]:
     """The elasticity of R0 to each flow within each interval."""
     uninfected = [not layout.touches_infected(link) for link in links]
-    suspects = ", ".join(repr(link.name) for link in itertools.compress(links, uninfected))
+    names = ", ".join(repr(link.name) for link in itertools.compress(links, uninfected))
     ones = np.ones((intervals, sum(math.prod(_groups(link)) for link in links)))
     moves, period = any(uninfected), float(model.period)
-    own = lambda: float(r0(model, new_infections=counted, rtol=rtol))
+    plain_r0 = lambda: float(r0(model, new_infections=counted, rtol=rtol))
 
     def at(factors: Array) -> Array:
         steps = Steps(as_float(period * np.arange(intervals) / intervals), factors, period)
@@ -95,17 +108,17 @@ def _shares(model: Model, layout: Layout, links: tuple[Link, ...], intervals: in
         if value == 0 or not np.isfinite(gradient).all():
             raise ValueError(f"R0 is {float(value):.3g} and has no finite elasticity.")
         is_given = moves and getattr(model, "disease_free", None) is not None
-        if is_given and abs(math.log(own() / value)) > 20 * rtol + 1e-5:
+        if is_given and abs(math.log(plain_r0() / value)) > _AGREEMENT_IN_RTOLS * rtol + _AGREEMENT_FLOOR:
             raise ValueError("The state that the flows settle to is not the one that disease_free(t) gives.")
-        shares = np.asarray(gradient) / float(value)
+        elasticities = np.asarray(gradient) / float(value)
     except (ValueError, RuntimeError) as error:
-        own()  # a fault of the model itself is told in its own words
-        advice = f" A change to any one of {suspects} must leave a disease-free state nearby." if moves else ""
+        plain_r0()  # if the model itself is at fault, raise that error instead
+        advice = f" A change to any one of {names} must leave a disease-free state nearby." if moves else ""
         cause = Message(error).edited(lambda text: text.replace(_Modulated.__name__, layout.owner))
         if moves:  # the first sentence alone, since the remedies are for the model as it is
             cause = cause.partition(". ")[0].rstrip(".") + "."
         raise ValueError(f"No seasonal elasticities for {layout.owner}.{advice} " + cause) from error
-    return unpack(shares, {link.name: _groups(link) for link in links})  # pyright: ignore
+    return unpack(elasticities, {link.name: _groups(link) for link in links})  # pyright: ignore
 
 
 def seasonal_elasticities(
@@ -156,11 +169,11 @@ def seasonal_elasticities(
         if links[name].is_delay:
             raise ValueError(f"{name!r} is a Delay, which has no rate. For the length of its stay, use elasticities.")
     chosen, width = tuple(links[name] for name in names), float(model.period) / intervals
-    shares = _shares(model, layout, chosen, int(intervals), new_infections, rtol)
+    elasticities = _by_interval(model, layout, chosen, int(intervals), new_infections, rtol)
     units = {"units": f"per {model.time_unit}"}
     return xarray.Dataset(
         {
-            name: (("time", *inner_dimensions(name, shares[name].ndim - 1)), shares[name] / width, units)
+            name: (("time", *inner_dimensions(name, elasticities[name].ndim - 1)), elasticities[name] / width, units)
             for name in names
         },
         # Not "days": xarray would read that back from a file as a duration.

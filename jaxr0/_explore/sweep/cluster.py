@@ -6,8 +6,9 @@ import pickle
 import secrets
 import threading
 from collections.abc import Callable, Generator
-from typing import Any
+from typing import TYPE_CHECKING
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -17,13 +18,16 @@ from jaxr0._core.runtime import in_32_bits
 from .rows import Rows
 from .running import Chunk, Evaluator
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 # The scheduler spends about as long on a task as a worker does on one fast chunk.
 _MOST_CHUNKS_IN_A_TASK = 16
-_TASKS_PER_THREAD = 4
+_TASKS_PER_THREAD = 4  # submitted at a time, so that no worker waits and the queue stays short
 _unpacking = threading.Lock()
 
 
-def require_client(client: Any) -> None:
+def require_client(client: "Client") -> None:
     distributed = require("distributed", "cluster", "A sweep with client=")
     if not isinstance(client, distributed.Client):
         raise TypeError(f"client must be a distributed.Client, as in Client(cluster); got a {type(client).__name__}.")
@@ -46,7 +50,7 @@ def _task(sweep: str, payload: bytes, in_64_bits: bool, chunks: list[tuple[int, 
 
 
 def run_on_cluster(
-    client: Any, fn: Callable, model: Any, rows: Rows, size: int, firsts: np.ndarray
+    client: "Client", fn: Callable, model: eqx.Module, rows: Rows, size: int, firsts: np.ndarray
 ) -> Generator[Chunk]:
     """The chunks that start at `firsts`. The first of them comes first.
 
@@ -60,7 +64,7 @@ def run_on_cluster(
         return
     payload, in_64_bits, name = packed(fn, model), not in_32_bits(), f"jaxr0_sweep-{secrets.token_hex(8)}"
     # Asked again and again, since workers come and go.
-    window = lambda: _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 2)
+    window = lambda: _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 2)  # pyright: ignore
     step = min(_MOST_CHUNKS_IN_A_TASK, max(1, len(firsts) // (4 * window())))
     groups = itertools.chain([firsts[:1]], (firsts[start : start + step] for start in range(1, len(firsts), step)))
     finished, pending = as_completed(loop=client.loop), set()

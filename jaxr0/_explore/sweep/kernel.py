@@ -38,8 +38,10 @@ def _variables(result: Any, name: str, top: bool = True) -> dict[str, Array]:
 
 
 class _Task(eqx.Module):
+    """`columns` holds, for each swept parameter, a value for every row of the chunk."""
+
     fn: Callable
-    model: Any
+    model: eqx.Module
     columns: dict[str, Any]
 
     def row(self, values: dict[str, Array]) -> tuple[ByName, Array]:
@@ -48,13 +50,14 @@ class _Task(eqx.Module):
         with tracing_explained():
             return ByName("variable", _variables(self.fn(changed), name_of(self.fn))), status
 
-    def _probe(self) -> Any:
+    def _probe(self) -> tuple[ByName, Array]:
         return self.row({name: unknown(column.shape[1:]) for name, column in self.columns.items()})
 
 
 @compiled
 def _evaluate(task: _Task) -> tuple[ByName, Array]:
-    def judged(values: dict[str, Array]) -> tuple[ByName, Array]:
+    def with_status(values: dict[str, Array]) -> tuple[ByName, Array]:
+        """A row fails with the first check that fails in any verb that it calls, or else if it holds a NaN."""
         (variables, _), statuses = with_tagged(task.row, STATUS_TAG, values)
         statuses += [jnp.where(jnp.isnan(value), Status.NOT_FINITE, 0) for value in variables.values()]
         status = jnp.int8(Status.OK)
@@ -62,14 +65,14 @@ def _evaluate(task: _Task) -> tuple[ByName, Array]:
             status = jnp.where(status == Status.OK, jnp.max(later, initial=0).astype(jnp.int8), status)
         return jax.tree.map(lambda value: jnp.where(status == Status.OK, value, jnp.nan), variables), status
 
-    return jax.vmap(judged)(task.columns)
+    return jax.vmap(with_status)(task.columns)
 
 
-def evaluate_chunk(fn: Callable, model: Any, columns: dict[str, Any]) -> tuple[ByName, Array]:
+def evaluate_chunk(fn: Callable, model: eqx.Module, columns: dict[str, Any]) -> tuple[ByName, Array]:
     """The variables and the status of each row."""
     return _evaluate(_Task(fn, model, columns))
 
 
-def identity_of_chunk(fn: Callable, model: Any, columns: dict[str, Any]) -> Identity:
+def identity_of_chunk(fn: Callable, model: eqx.Module, columns: dict[str, Any]) -> Identity:
     """Of all the code that `evaluate_chunk` would run, with the values that it reads besides its arguments."""
     return identity_of(_Task(fn, model, columns), None, _evaluate)

@@ -1,7 +1,7 @@
 """What a sweep's result depends on, as digests that are the same in every process.
 
 Numbers count by their values, and code by its trace. A trace goes through jaxr0 and JAX too, so only
-traces made by the same versions can be compared. Otherwise the saved rows have to speak for the code.
+traces made by the same versions can be compared. Otherwise some saved rows are computed again.
 """
 
 import functools
@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -26,7 +27,7 @@ _CODE = "the code of the function or the model, or a value that it reads"
 
 @functools.cache
 def _tracer() -> str:
-    """jaxr0 counts by its source, since a version number does not change with every commit."""
+    """A digest of the libraries that make a trace. jaxr0 counts by its source, as its version seldom changes."""
     import diffrax
     import equinox
 
@@ -35,7 +36,7 @@ def _tracer() -> str:
     return Digest(versions, [path.read_text(encoding="utf-8") for path in sources]).text
 
 
-def _in_format_1(value: Any) -> str:
+def _in_format_1(value: object) -> str:
     """The digest that format 1 kept of plain data."""
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         array = np.asarray(value)
@@ -48,23 +49,23 @@ def _in_format_1(value: Any) -> str:
 
 
 class Provenance(NamedTuple):
-    """Each subject is under a phrase that names it, the most telling first."""
+    """What a sweep depends on. The keys name each item for an error message, which gives the first that differs."""
 
-    data: dict[str, Any]
-    rest: dict[str, Any]
-    code: str
-    is_whole: bool  # false if the code calls back into Python, where no trace follows
+    data: dict[str, object]  # comparable between any versions
+    structure: dict[str, object]  # comparable only if the same libraries traced both
+    code: str  # the digest of the trace
+    is_fully_traced: bool  # false if the code calls back into Python, where no trace follows
 
     def header(self) -> dict[str, Any]:
-        digests = {label: Digest(value).text for label, value in (self.data | self.rest).items()}
+        digests = {label: Digest(value).text for label, value in (self.data | self.structure).items()}
         return {"digests": digests | {_CODE: self.code}, "traced_by": _tracer()}
 
-    def vouches_for(self, saved: Mapping[str, Any]) -> bool:
+    def can_compare_code_with(self, saved: Mapping[str, Any]) -> bool:
         """Does the absence of a `difference` show that the code is the same?"""
-        return self.is_whole and saved.get("traced_by") == _tracer()
+        return self.is_fully_traced and saved.get("traced_by") == _tracer()
 
     def difference(self, saved: Mapping[str, Any]) -> str | None:
-        """From an earlier `header`, or from the fingerprint of format 1, whose digests of bytecode are passed over."""
+        """The first item that differs from a saved `header`. Format 1's digests of bytecode are ignored."""
         if "digests" not in saved:
             before, now = saved, {label: _in_format_1(value) for label, value in self.data.items()}
         else:
@@ -74,7 +75,7 @@ class Provenance(NamedTuple):
         return next((label for label, digest in before.items() if now.get(label, digest) != digest), None)
 
 
-def provenance_of(fn: Callable, model: Any, rows: Rows) -> Provenance:
+def provenance_of(fn: Callable, model: eqx.Module, rows: Rows) -> Provenance:
     identity = identity_of_chunk(fn, model, rows.chunk(0, 1))
     # What the model holds for a swept parameter is never used.
     model = with_values(model, {name: values[0] for name, values in rows.chunk(0, 1).items()})
@@ -87,9 +88,9 @@ def provenance_of(fn: Callable, model: Any, rows: Rows) -> Provenance:
             if name not in rows.values
         },
     }
-    rest = {
+    structure = {
         "the model's class": type(model).__name__,
         "the model": Arguments.split(model)[1],
         "the function": Arguments.split(fn)[1],
     }
-    return Provenance(data, rest, identity.text, not identity.opaque)
+    return Provenance(data, structure, identity.text, not identity.opaque)

@@ -35,7 +35,7 @@ class Results:
     def __init__(self, rows: Rows):
         self.rows = rows
         self.variables: dict[str, np.ndarray] = {}
-        self.status = np.full(rows.count_all, NOT_DONE, np.int8)
+        self.status = np.full(rows.total, NOT_DONE, np.int8)
 
     def allocate(self, like: dict[str, np.ndarray]) -> None:
         count = len(self.status)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from jaxr0._core.messages import worded
@@ -16,11 +17,11 @@ SAMPLE = "sample"
 class Rows(NamedTuple):
     """Each parameter varies along one dimension; the rows are all combinations of the dimensions."""
 
-    dimensions: dict[str, int]
-    values: dict[str, tuple[str, np.ndarray]]
+    dimensions: dict[str, int]  # the length of each
+    values: dict[str, tuple[str, np.ndarray]]  # by parameter: its dimension, and its values along that
 
     @property
-    def count_all(self) -> int:
+    def total(self) -> int:
         return math.prod(self.dimensions.values())
 
     def chunk(self, first: int, size: int) -> dict[str, np.ndarray]:
@@ -28,7 +29,7 @@ class Rows(NamedTuple):
 
         Repeating one row instead would solve it many times over if it were hard.
         """
-        rows = np.arange(first, first + size) % self.count_all
+        rows = np.arange(first, first + size) % self.total
         indices = dict(zip(self.dimensions, np.unravel_index(rows, tuple(self.dimensions.values())), strict=True))
         return {name: values[indices[dimension]] for name, (dimension, values) in self.values.items()}
 
@@ -45,14 +46,14 @@ def inner_dimensions(name: str, count: int) -> tuple[str, ...]:
     return tuple(f"{name}_dim_{axis}" for axis in range(count))
 
 
-def _column(model: Any, name: str, values: Any, option: str) -> np.ndarray:
+def _column(model: eqx.Module, name: str, values: Any, option: str) -> np.ndarray:
     current = {member: value for member, value, _ in members(model)}
     require_known(name, current, "parameter", type(model).__name__)
     if current[name] is not None and not hasattr(current[name], "shape") and not np.isscalar(current[name]):
         raise ValueError(f"{name!r} is not a number: name one inside it, as in '{name}.<field>'.")
     subject = worded("<{option}[{name!r}]>", option=option, name=name)
     try:
-        if (dtype := np.asarray(values).dtype).kind in "cmM":  # NumPy would convert these without a word
+        if (dtype := np.asarray(values).dtype).kind in "cmM":  # NumPy would convert these silently
             raise TypeError(f"got {dtype}, not real numbers in the model's units")
         column = (
             np.ma.filled(np.ma.asarray(values, float), np.nan) if np.ma.is_masked(values) else np.array(values, float)
@@ -67,7 +68,7 @@ def _column(model: Any, name: str, values: Any, option: str) -> np.ndarray:
     return column
 
 
-def rows_of(model: Any, grid: Mapping[str, Any] | None, samples: Any) -> Rows:
+def rows_of(model: eqx.Module, grid: Mapping[str, Any] | None, samples: Any) -> Rows:
     for option, given in (("grid", grid), ("samples", samples)):
         if given is not None and not hasattr(given, "keys"):
             raise TypeError(f"{option} must give values by parameter name, as a dict; got a {type(given).__name__}.")

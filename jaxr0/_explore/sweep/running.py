@@ -8,6 +8,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -20,6 +21,8 @@ from .rows import Rows
 
 
 class Chunk(NamedTuple):
+    """The results of the rows from `first` on. The last chunk of a sweep is padded beyond its end."""
+
     first: int
     variables: dict[str, np.ndarray]
     status: np.ndarray
@@ -28,7 +31,7 @@ class Chunk(NamedTuple):
 class Evaluator:
     """Evaluates chunks from any thread, each on the device that has been idle longest."""
 
-    def __init__(self, fn: Callable, model: Any, in_64_bits: bool):
+    def __init__(self, fn: Callable, model: eqx.Module, in_64_bits: bool):
         self.in_64_bits, devices = in_64_bits, jax.local_devices()
         on_cpu = devices[0].platform == "cpu"
         # A call uses one core of a CPU. An accelerator computes one chunk while the next is sent.
@@ -77,7 +80,7 @@ def _as_completed(work: Callable[[int], Chunk], items: Iterable[int], threads: i
         pool.shutdown(cancel_futures=True)
 
 
-def run_locally(fn: Callable, model: Any, rows: Rows, size: int, firsts: np.ndarray) -> Generator[Chunk]:
+def run_locally(fn: Callable, model: eqx.Module, rows: Rows, size: int, firsts: np.ndarray) -> Generator[Chunk]:
     """The chunks that start at `firsts`. The first of them comes first."""
     evaluator = Evaluator(fn, model, not in_32_bits())
     work = lambda first: evaluator(int(first), rows.chunk(first, size))

@@ -87,7 +87,7 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(obj)
 
 
-def packed(fn: Any, model: Any) -> bytes:
+def packed(fn: Callable, model: eqx.Module) -> bytes:
     """Code that is not installed travels by value, with its globals as they are now.
 
     A worker that imported it instead could silently read an older file, or miss an edited global.

@@ -25,8 +25,13 @@ from .running import Chunk
 
 FORMAT = 2
 _BLOCKS = 128  # few enough files for a shared disk, and a kill loses about 1% of the work
-_LARGEST_BLOCK = 1 << 20
+_LARGEST_BLOCK = 1 << 20  # rows; 8 MB of one variable
 _UNTOUCHED = "It has not been changed. Choose another path, or delete it to start again."
+# A row that is computed again must agree with the saved one. Another processor or version may change its digits up to
+# the verbs' tolerances: 1e-6 by default, with a margin of 10, and 1e-3 in 32 bits.
+_RTOL_IN_64_BITS, _RTOL_IN_32_BITS = 1e-5, 1e-3
+# Values near zero are compared on the scale of the chunk's largest value, or on this least scale.
+_ATOL_AS_SHARE, _LEAST_SCALE = 1e-9, 1e-6
 # Xarray cannot mask or compare text of variable length, which format 1 used.
 _TEXT = "<U32"
 _FILLS = {"reason": "not done", "ok": False, "status": NOT_DONE}
@@ -49,7 +54,12 @@ def _read_header(path: Path) -> dict[str, Any]:
 
 
 class Store:
-    """Opens what is at `path`, if that is this sweep's own, and otherwise refuses."""
+    """The saved form of `results`. It loads what is at `path` if that is the same sweep, and otherwise refuses.
+
+    Attributes:
+        header: the store's attributes, or None until the store exists.
+        knows_the_code: whether the saved digests show that the user's code is unchanged.
+    """
 
     def __init__(self, path: Path, results: Results, provenance: Provenance):
         self.path, self.results, self._provenance = path, results, provenance
@@ -63,7 +73,7 @@ class Store:
             saved = json.loads(self.header["fingerprint"])
             if label := provenance.difference(saved):
                 raise ValueError(f"{path} belongs to another sweep, which differs in {label}. {_UNTOUCHED}")
-            self.knows_the_code = provenance.vouches_for(saved)
+            self.knows_the_code = provenance.can_compare_code_with(saved)
             self._open()
             self._load()
 
@@ -104,7 +114,8 @@ class Store:
                 results.add(Chunk(span.start, {name: saved[name] for name in inner}, status))
                 self._unsaved.remove(block)
 
-    def _describe(self, folder: Path, size: int) -> None:
+    def _write_empty(self, folder: Path, size: int) -> None:
+        """The header, the coordinates, and arrays in which no row is done."""
         results = self.results
         header = {
             "jaxr0_sweep_format": FORMAT,
@@ -141,7 +152,7 @@ class Store:
         try:
             with warnings.catch_warnings():  # both are what xarray itself writes
                 warnings.filterwarnings("ignore", "Consolidated metadata|The data type .* does not have a Zarr V3 spec")
-                self._describe(scratch, size)
+                self._write_empty(scratch, size)
             if self.path.is_dir():
                 self.path.rmdir()  # fails unless it is still empty
             scratch.rename(self.path)
@@ -158,9 +169,9 @@ class Store:
 
         def agrees(name: str) -> bool:
             old, new = saved[name][span][done], fresh[name][done]
-            noise = 1e-9 * np.max(np.abs(old[np.isfinite(old)]), initial=1e-6)
-            rtol = 1e-5 if old.dtype == np.float64 else 1e-3
-            return old.shape == new.shape and np.allclose(new, old, rtol=rtol, atol=noise, equal_nan=True)
+            atol = _ATOL_AS_SHARE * np.max(np.abs(old[np.isfinite(old)]), initial=_LEAST_SCALE)
+            rtol = _RTOL_IN_64_BITS if old.dtype == np.float64 else _RTOL_IN_32_BITS
+            return old.shape == new.shape and np.allclose(new, old, rtol=rtol, atol=atol, equal_nan=True)
 
         if set(fresh) != set(saved) or not all(map(agrees, saved)):
             raise ValueError(

@@ -1,4 +1,8 @@
-"""A function of a model, over many parameter sets."""
+"""A function of a model, over many parameter sets.
+
+The rows are cut into chunks of one size, so that one compilation serves them all. A sweep that resumes from a store
+first computes some saved chunks again, to confirm that the code is unchanged, and then those that are missing.
+"""
 
 import contextlib
 import functools
@@ -9,6 +13,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -24,18 +29,20 @@ from .running import run_locally
 
 if TYPE_CHECKING:
     import xarray
+    from distributed import Client
 
     from .store import Store
 
-_CHUNK = 1024
-# Together these bound the wait before a sweep resumes whose code is known only by its results.
+_MOST_ROWS_IN_A_CHUNK = 1024
+_MOST_NUMBERS_IN_A_CHUNK = 1 << 16  # of the models' parameters: half a megabyte, about a core's cache
+# If a store cannot show that the code is the same, this many chunks or rows are computed again, whichever is more.
 _CHUNKS_COMPARED, _ROWS_COMPARED = 64, 4096
 
 
-def _default_chunk(model: Any, rows: int) -> int:
-    """Large enough to vectorise, small enough to stay in the cache and to occupy every core."""
-    numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(model))
-    wanted = min(_CHUNK, -(-rows // core_count()), max(1, (1 << 16) // max(numbers, 1)))
+def _default_chunk(model: eqx.Module, rows: int) -> int:
+    """A power of 2: large enough to vectorise, and small enough to stay in the cache and to occupy every core."""
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(model))
+    wanted = min(_MOST_ROWS_IN_A_CHUNK, -(-rows // core_count()), max(1, _MOST_NUMBERS_IN_A_CHUNK // max(size, 1)))
     return 1 << (wanted - 1).bit_length()
 
 
@@ -60,11 +67,11 @@ def _chunks_to_compare(store: "Store", size: int) -> np.ndarray:
             stacklevel=4,
         )
     # Rows that succeeded say more about the model than rows that failed.
-    telling = good if len(good) >= most else saved
-    return telling[np.linspace(len(telling) - 1, 0, most).round().astype(int)]
+    chosen = good if len(good) >= most else saved
+    return chosen[np.linspace(len(chosen) - 1, 0, most).round().astype(int)]
 
 
-def _open_store(out: Any, fn: Callable, model: Any, results: Results) -> "Store":
+def _open_store(out: str | os.PathLike, fn: Callable, model: eqx.Module, results: Results) -> "Store":
     from .provenance import provenance_of
     from .store import Store
 
@@ -75,19 +82,20 @@ def _open_store(out: Any, fn: Callable, model: Any, results: Results) -> "Store"
 
 def evaluate_rows(
     fn: Callable,
-    model: Any,
+    model: eqx.Module,
     rows: Rows,
     *,
-    out: Any = None,
-    client: Any = None,
+    out: str | os.PathLike | None = None,
+    client: "Client | None" = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Results:
+    """Every row, computed or read back from `out`. The options are those of `sweep`."""
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size >= 1):
         raise ValueError(worded("<chunk_size> must be a positive whole number; got {size}.", size=chunk_size))
     if client is not None:
         require_client(client)
-    results, total = Results(rows), rows.count_all
+    results, total = Results(rows), rows.total
     store = None if out is None else _open_store(out, fn, model, results)
     header = store.header if store else None
     # The same chunks give the same digits, on any number of cores.
@@ -104,7 +112,7 @@ def evaluate_rows(
         bar.update(int(np.count_nonzero(results.status != NOT_DONE)))
         for index, chunk in enumerate(chunks):
             if not index and store and header:
-                store.confirm(chunk)  # with no row saved, this alone sees the names and shapes
+                store.confirm(chunk)  # if no row was saved, this is the only check of the names and shapes
             elif not index:
                 if clash := sorted(set(chunk.variables) & {*FLAGS, *rows.coordinates(), *rows.dimensions}):
                     raise ValueError(f"The result {clash[0]!r} has the name of a parameter or a flag: rename it.")
@@ -119,12 +127,12 @@ def evaluate_rows(
 
 def sweep(
     fn: Callable[[Any], Any],
-    model: Any,
+    model: eqx.Module,
     *,
     grid: Mapping[str, Any] | None = None,
     samples: Any = None,
     out: str | os.PathLike | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> "xarray.Dataset":

@@ -249,7 +249,7 @@ def test_transformations_and_options_of_one_function_are_told_apart():
         functools.partial(jaxr0.r0, method=jaxr0.Fourier(4)),
     ]
     digests = lambda: [provenance_of(fn, SIR(), rows_of(SIR(), GRID, None)).code for fn in variants()]
-    assert provenance_of(jaxr0.r0, SEIR(), rows_of(SEIR(), GRID, None)).is_whole
+    assert provenance_of(jaxr0.r0, SEIR(), rows_of(SEIR(), GRID, None)).is_fully_traced
     assert digests() == digests() and len(set(digests())) == 8
 
 
