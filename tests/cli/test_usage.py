@@ -168,6 +168,7 @@ MISTAKES = {
     "cases absent.csv": "absent.csv: No such file or directory.",
     "simulate Measles --until 2009-01-01": "give the date of t = 0 as --origin.",
     "simulate Measles --method leap": "add --runs N.",
+    "simulate mine.py:SIR --until 50 --max-steps 2": "the equations look stiff. Pass --stiff, or a larger --max-steps.",
     "simulate Measles --step 1e-9": "more than 5,000,000 rows",
     "risk Measles --introduced Z=1": "Unknown infected compartment 'Z' in --introduced.",
     "fit mine.py:SIR in.csv": "Say which parameters of SIR to estimate, with --free NAME",
