@@ -8,11 +8,11 @@ from ._core.checks import Status as Status
 from ._data.cases import Cases as Cases
 from ._data.reading import read_cases as read_cases
 from ._dynamics.ode.final_size import final_size as final_size
-from ._dynamics.ode.simulate import Trajectory as Trajectory
 from ._dynamics.ode.simulate import simulate as simulate
 from ._dynamics.steady.endemic import EndemicState as EndemicState
 from ._dynamics.steady.endemic import endemic_state as endemic_state
 from ._dynamics.stochastic.runs import simulate_stochastic as simulate_stochastic
+from ._dynamics.trajectory import Trajectory as Trajectory
 from ._explore.sensitivity.elasticities import elasticities as elasticities
 from ._explore.sensitivity.global_sensitivity import derivative_indices as derivative_indices
 from ._explore.sensitivity.global_sensitivity import sobol_indices as sobol_indices

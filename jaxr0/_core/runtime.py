@@ -1,7 +1,8 @@
 """The working precision."""
 
+import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +20,15 @@ def as_float(value: Any) -> Array:
 
 def epsilon() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+class Tolerance(NamedTuple):
+    """A threshold that rounding sets. Call it for its value, which in 32 bits keeps the same share of the digits."""
+
+    in_64_bits: float
+
+    def __call__(self) -> float:
+        return self.in_64_bits ** (math.log(epsilon()) / math.log(jnp.finfo(jnp.float64).eps))
 
 
 def smallest() -> float:

@@ -1,1 +1,1 @@
-"""What a model does over time."""
+"""What a model does over time: by its ODE in `ode`, in the long run in `steady`, and by chance in `stochastic`."""

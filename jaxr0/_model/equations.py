@@ -57,6 +57,12 @@ def gross_traffic(links: tuple[Link, ...], rates: Mapping[str, Array], like: Sta
 
 
 class Equations(eqx.Module):
+    """A model as the verbs see it: y' = (flows in) - (flows out), from an initial state, on a schedule.
+
+    The user's methods have been traced, so the leaves of this pytree are exactly the numbers that they read.
+    `memories` holds, by delayed compartment, what keeps the ages of its occupants.
+    """
+
     layout: Layout = eqx.field(static=True)
     # What the user wrote: for each ordinary flow its rate, and for a migration its per-capita matrix.
     written: Callable[[Array, State], dict[str, Array]]
@@ -144,7 +150,7 @@ def require_model(model: Any, verb: str, accepted: str = "a jaxr0.Model") -> Non
 def equations_of(model: Model, *, simulating: bool = False, detail: ArrayLike = 1.0) -> tuple[Equations, list[Check]]:
     """The equations, and the checks on the numbers that went into them.
 
-    When `simulating`, fixed stays get conveyors, whose ticks the caller must then make.
+    When `simulating`, fixed stays get conveyors, whose ticks the caller must add to the schedule.
     """
     layout, stay_checks, slots = layout_of(model), [], None
     with explained(layout.owner):

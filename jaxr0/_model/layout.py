@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,20 @@ from jaxr0._core.runtime import as_float
 
 from .flows import Delay, Flow, Migration
 from .mistakes import explained
-from .model import Model
 from .stays import Stay
 
 Shape = tuple[int, ...]
 TIME_UNITS = ("day", "week", "month", "year")
+
+
+class WrittenAsFlows(Protocol):
+    """A `Model`, as far as this module reads it."""
+
+    def flows(self, t: Array, y: Mapping[str, Array]) -> Mapping[str, Any]: ...
+
+    def initial_state(self) -> Mapping[str, Any]: ...
+
+    def __getattr__(self, name: str) -> Any: ...
 
 
 class Link(NamedTuple):
@@ -45,6 +54,11 @@ def departures(link: Link, rate: Array) -> Array:
 
 
 class Layout(NamedTuple):
+    """The diagram of a model: its compartments with their shapes, which are infected, and the flows between them.
+
+    It holds no numbers, so it is known when the model is compiled. `owner` is the class's name, for messages.
+    """
+
     owner: str
     compartments: tuple[str, ...]
     shapes: tuple[Shape, ...]
@@ -108,7 +122,7 @@ def as_names(names: Any) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
 
 
-def read_flows(model: Model, t: Array, state: Mapping[str, Array]) -> Mapping[str, Any]:
+def read_flows(model: WrittenAsFlows, t: Array, state: Mapping[str, Array]) -> Mapping[str, Any]:
     owner = type(model).__name__
     flows = model.flows(t, ByName("compartment", state, f"{owner}.flows"))
     if not isinstance(flows, Mapping) or not flows:
@@ -129,7 +143,7 @@ def read_state(given: Any, compartments: tuple[str, ...], context: str) -> dict[
     return {name: as_float(size) for name, size in given.items()}
 
 
-def _links(model: Model, shapes: Mapping[str, Shape]) -> tuple[Link, ...]:
+def _links(model: WrittenAsFlows, shapes: Mapping[str, Shape]) -> tuple[Link, ...]:
     """Each link has the shape of its rate, as the user wrote it."""
     links = []
 
@@ -146,7 +160,7 @@ def _links(model: Model, shapes: Mapping[str, Shape]) -> tuple[Link, ...]:
     return tuple(links)
 
 
-def _infer_shapes(model: Model, compartments: tuple[str, ...]) -> tuple[dict[str, Shape], tuple[Link, ...]]:
+def _infer_shapes(model: WrittenAsFlows, compartments: tuple[str, ...]) -> tuple[dict[str, Shape], tuple[Link, ...]]:
     """An omitted compartment is shaped like those it is linked to, or else like its flows."""
     context = f"{type(model).__name__}.initial_state"
     given = {name: size.shape for name, size in read_state(model.initial_state(), compartments, context).items()}
@@ -209,7 +223,7 @@ def _fitted(link: Link, shapes: Mapping[str, Shape]) -> Link:
     return link._replace(shape=shape)
 
 
-def layout_of(model: Model) -> Layout:
+def layout_of(model: WrittenAsFlows) -> Layout:
     owner = type(model).__name__
     for required in ("compartments", "infected"):
         if not hasattr(model, required):

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from .flows import Delay, Flow, Migration
 from .parameters import Parameterised
+from .probes import of_model
 
 _NAMING_FIELDS = ("compartments", "infected", "new_infections", "time_unit", "observe")
 
@@ -56,7 +57,7 @@ class Model(Parameterised):
         observe: the flow or compartment that `fit` compares with counts unless told otherwise.
 
     It may also define `disease_free(t)`, which returns a dict like `initial_state`. Without
-    it, the disease-free state is the periodic state that the uninfected compartments settle
+    it, the disease-free state is the equilibrium or cycle that the uninfected compartments settle
     to from `initial_state()`, once the seeded cases are handed back to their source.
     """
 
@@ -96,6 +97,4 @@ class Model(Parameterised):
         return ()
 
     def _probe(self) -> Any:
-        from .probes import of_model  # which needs this class
-
-        return of_model(self)
+        return of_model(self, declarations(self))

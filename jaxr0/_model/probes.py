@@ -14,13 +14,12 @@ from jax import Array
 from jaxr0._core.compilation.identity import unknown
 from jaxr0._core.runtime import as_float
 
-from .layout import as_names, layout_of, read_flows
-from .model import Model, declarations
+from .layout import WrittenAsFlows, as_names, layout_of, read_flows
 from .schedule import schedule_of
 from .stays import Stay, has_closed_form
 
 
-def _flows(model: Model, t: Array, initial: Mapping[str, Any]) -> Mapping[str, Any]:
+def _flows(model: WrittenAsFlows, t: Array, initial: Mapping[str, Any]) -> Mapping[str, Any]:
     # Finding the shapes takes traces of its own, and most models hold only scalars.
     if not any(as_float(size).ndim for size in initial.values()):
         with contextlib.suppress(TypeError, ValueError, IndexError):
@@ -41,9 +40,9 @@ def _plain(declared: Any) -> Any:
     return as_names(declared) if isinstance(declared, Iterable) and getattr(declared, "ndim", 1) else declared
 
 
-def of_model(model: Model) -> Any:
+def of_model(model: WrittenAsFlows, declared: Mapping[str, Any]) -> Any:
     t, initial, given = unknown(), model.initial_state(), getattr(model, "disease_free", None)
     flows = list(_flows(model, t, initial).items())
     flows = jax.tree.map(_curves, flows, is_leaf=lambda node: isinstance(node, Stay))
     states = list(initial.items()), None if given is None else list(given(t).items())
-    return flows, states, schedule_of(model), {name: _plain(value) for name, value in declarations(model).items()}
+    return flows, states, schedule_of(model), {name: _plain(value) for name, value in declared.items()}

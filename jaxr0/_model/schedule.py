@@ -1,5 +1,6 @@
-"""When a model's rates repeat and when they jump."""
+"""When a model's rates repeat and jump, and what happens to its state at an instant."""
 
+import abc
 import dataclasses
 import itertools
 from typing import Any, NamedTuple
@@ -41,7 +42,31 @@ class Detail(NamedTuple):
         return jax.lax.stop_gradient(jnp.minimum(self.steps_per_time * length, self.steps_per_piece * pieces))
 
 
+class Event(eqx.Module):
+    """Something that changes the state at an instant. It belongs to the interval [start, end) that holds it."""
+
+    first: Array
+    every: Array | None  # None if it happens once
+
+    @abc.abstractmethod
+    def __call__(self, t: Array, state: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The state just after, from the state just before; and by flow, the individuals who took it."""
+
+    def time(self, count: Array) -> Array:
+        """When it next happens, once it has happened `count` times."""
+        return jnp.where(count > 0, jnp.inf, self.first) if self.every is None else self.first + count * self.every
+
+    def count_before(self, t: Array) -> Array:
+        count = self.first < t if self.every is None else jnp.maximum(jnp.ceil((t - self.first) / self.every), 0)
+        return count.astype(jnp.int32)
+
+
 class Schedule(eqx.Module):
+    """A model's timetable: its period, the times at which a rate jumps, and the events that change its state.
+
+    Solvers stop exactly at each of these times, and the times carry derivatives.
+    """
+
     period: Array | None
     recurring: Array  # times of jumps that come back
     intervals: Array  # how often each does
@@ -49,6 +74,7 @@ class Schedule(eqx.Module):
     detail: Detail | None = None  # once the rates have been searched for peaks
     stops: tuple[Array, Array] | None = None  # times and intervals of further ends of pieces, for the ODE solver
     followed: int = eqx.field(static=True, default=0)  # how many of the first jumps move with the rates' own
+    events: tuple[Event, ...] = ()
 
     @property
     def has_jumps(self) -> bool:
@@ -71,10 +97,11 @@ class Schedule(eqx.Module):
         if self.stops is None:
             return self
         times, intervals = map(jnp.concatenate, zip((self.recurring, self.intervals), self.stops, strict=True))
-        return Schedule(self.period, times, intervals, self.switches, self.detail)
+        return dataclasses.replace(self, recurring=times, intervals=intervals, stops=None)
 
     def backwards(self) -> "Schedule":
         """For a clock that shows -t."""
+        assert not self.events, "An event cannot be undone."
         stops = self.stops and (-self.stops[0], self.stops[1])
         return Schedule(self.period, -self.recurring, self.intervals, -self.switches, self.detail, stops)
 

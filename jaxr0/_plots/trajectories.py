@@ -15,7 +15,7 @@ from .style import axes, legend, line_style, percent, plain, time_axis
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxr0._dynamics.ode.simulate import Trajectory
+    from jaxr0._dynamics.trajectory import Trajectory
 
 _MOST_GROUPS = 7
 

@@ -111,7 +111,7 @@ class PulseOnce(SIR):
 @pytest.mark.parametrize(
     ("model", "text"),
     [
-        (SEIR(epsilon=1.2), r"flow 'infection', per individual in 'I', has a negative rate, down to -0\.06"),
+        (SEIR(epsilon=1.2), r"flow 'infection', per individual in 'I', has a negative rate, -0\.06"),
         (SEIR(gamma=0), "the infected in 'I' never leave"),
         (SIR(gamma=0), "the infected in 'I' never leave"),
         (Drifting(), "flow 'infection' varies in time, but R0 needs a period"),

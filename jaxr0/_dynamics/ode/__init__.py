@@ -1,0 +1,4 @@
+"""The deterministic course of an epidemic.
+
+Read `simulate` first. `integrate` offers the one call of Diffrax to the rest of jaxr0.
+"""

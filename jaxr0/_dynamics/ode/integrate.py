@@ -1,6 +1,6 @@
 """The one place that calls Diffrax.
 
-Time is cut at every output and every jump, and each piece is solved on its own clock from 0
+Time is cut at every output, jump and event, and each piece is solved on its own clock from 0
 to 1. The ends of a piece thus enter the vector field, which makes derivatives with respect
 to them exact. Tallies restart at each output, so a small count never comes from subtracting
 large ones.
@@ -18,11 +18,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxr0._core.autodiff import in_both_modes
-from jaxr0._core.batching import batch_any
+from jaxr0._core.batching import batch_any, select
 from jaxr0._core.checks import Check, Status
 from jaxr0._core.runtime import as_float, smallest
 from jaxr0._core.tracing.closure import computed
-from jaxr0._model.schedule import Schedule, inside, nudge
+from jaxr0._model.schedule import Event, Schedule, inside, nudge
 
 from .thresholds import choices_at, has_crossed, saltation
 
@@ -50,12 +50,9 @@ class Field(eqx.Module):
         """Whether to watch for the state crossing a threshold at which the rates change formula."""
         return False
 
-    def tick_lengths(self) -> list[Array]:
-        """For each clock that makes the state jump, the time between its ticks."""
-        return []
-
-    def tick(self, which: Array, y: Array, tallies: Array) -> tuple[Array, Array]:
-        return y, tallies
+    def apply(self, event: Event, t: Array, y: Array) -> tuple[Array, Array]:
+        """The state after an event of the schedule, and what the event adds to the tallies."""
+        raise NotImplementedError(f"{type(self).__name__} cannot follow a {type(event).__name__}.")
 
 
 class Problem(eqx.Module):
@@ -67,7 +64,6 @@ class Problem(eqx.Module):
     atol: Array
     longest_step: Array
     skip: Array  # the input is already known to be bad
-    ticks_from: Array | None = None  # when the field's clocks started, if that was before `ts[0]`
 
 
 class Solver(NamedTuple):
@@ -219,38 +215,38 @@ def _margin(problem: Problem) -> Array:
 def _solve(problem: Problem, solver: Solver) -> Path:
     problem = computed(problem)
     size, schedule, field = problem.y0.size, problem.schedule.with_stops(), problem.field
-    no_tallies, lengths = jnp.zeros_like(field.tally_noise(problem.y0)), as_float(field.tick_lengths())
-    ticks_from = problem.ts[0] if problem.ticks_from is None else problem.ticks_from
+    no_tallies, events = jnp.zeros_like(field.tally_noise(problem.y0)), schedule.events
 
-    def interval(carry: tuple[_Progress, Array, Array], end: Array) -> tuple:
-        now, upcoming, ticks = carry
+    def interval(carry: tuple[_Progress, Array, list[Array]], end: Array) -> tuple:
+        now, upcoming, counts = carry
         now = now._replace(y=jnp.concatenate([now.y[:size], no_tallies]))
 
         def piece(state: tuple) -> tuple:
-            now, upcoming, ticks, _ = state
-            events = jnp.hstack([upcoming, ticks_from + ticks * lengths, jnp.inf])
-            first = jnp.argmin(events)
+            now, upcoming, counts, _ = state
+            times = jnp.hstack([upcoming, *(event.time(n) for event, n in zip(events, counts, strict=True)), jnp.inf])
+            first = jnp.argmin(times)
             # What happens at an output time belongs to the interval that starts there.
-            happens = events[first] < end - _margin(problem)
-            now, cut_short = _solve_piece(problem, solver, now, jnp.where(happens, events[first], end))
+            happens = times[first] < end - _margin(problem)
+            now, cut_short = _solve_piece(problem, solver, now, jnp.where(happens, times[first], end))
             happens &= ~cut_short
             if upcoming.size:
                 upcoming = jnp.where(happens & (first < upcoming.size), schedule.after_next(upcoming), upcoming)
-            if ticks.size:
-                which = jnp.where(happens, first - upcoming.size, -1)
-                now = now._replace(y=jnp.concatenate(field.tick(which, now.y[:size], now.y[size:])))
-                ticks += jnp.arange(ticks.size) == which
-            return now, upcoming, ticks, (happens | cut_short) & ~now.stopped & ~now.exhausted
+            due = [happens & (first == upcoming.size + index) for index in range(len(events))]
+            for event, is_due in zip(events, due, strict=True):
+                y, counted = field.apply(event, now.t, now.y[:size])
+                now = now._replace(y=select(is_due, jnp.concatenate([y, now.y[size:] + counted]), now.y))
+            counts = [count + is_due for count, is_due in zip(counts, due, strict=True)]
+            return now, upcoming, counts, (happens | cut_short) & ~now.stopped & ~now.exhausted
 
-        if not upcoming.size + ticks.size + field.has_thresholds:
+        if not upcoming.size + len(events) + field.has_thresholds:
             now, _ = _solve_piece(problem, solver, now, end)
         else:
             loop = {"kind": "lax"}
             if not isinstance(solver.adjoint, diffrax.ForwardMode):
                 loop = {"kind": "checkpointed", "checkpoints": 4}
-            state = (now, upcoming, ticks, jnp.asarray(True))
-            now, upcoming, ticks, _ = eqxi.while_loop(lambda state: state[3], piece, state, **loop)  # pyright: ignore
-        return (now, upcoming, ticks), now.y
+            state = (now, upcoming, counts, jnp.asarray(True))
+            now, upcoming, counts, _ = eqxi.while_loop(lambda state: state[3], piece, state, **loop)  # pyright: ignore
+        return (now, upcoming, counts), now.y
 
     start = _Progress(
         problem.ts[0],
@@ -261,8 +257,8 @@ def _solve(problem: Problem, solver: Solver) -> Path:
         jnp.asarray(False),
         jnp.asarray(False),
     )
-    first_ticks = jnp.maximum(jnp.ceil((problem.ts[0] - _margin(problem) - ticks_from) / lengths), 1).astype(jnp.int32)
-    (end, *_), ys = jax.lax.scan(interval, (start, schedule.upcoming(problem.ts[0]), first_ticks), problem.ts[1:])
+    counts = [event.count_before(problem.ts[0] - _margin(problem)) for event in events]
+    (end, *_), ys = jax.lax.scan(interval, (start, schedule.upcoming(problem.ts[0]), counts), problem.ts[1:])
     last = jax.lax.stop_gradient((end.t, end.y[:size]))
     return Path(ys[:, :size], ys[:, size:], *last, end.stopped, end.exhausted, end.crossed)
 

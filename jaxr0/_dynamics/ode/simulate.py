@@ -1,7 +1,8 @@
 """The deterministic course of an epidemic."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -12,69 +13,32 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxr0._core.batching import select
 from jaxr0._core.checks import Check, Status, Verdict, any_failed, first_where
 from jaxr0._core.compilation.compiling import compiled
-from jaxr0._core.display import Shown
 from jaxr0._core.linalg import irregular, rough_radius
 from jaxr0._core.messages import worded
 from jaxr0._core.names import ByName
-from jaxr0._core.runtime import as_float, attainable, epsilon, smallest
+from jaxr0._core.runtime import Tolerance, as_float, attainable, epsilon, smallest
 from jaxr0._core.tracing.closure import computed
 from jaxr0._core.tracing.structure import facts_in_time, merged
 from jaxr0._core.undefined import undefined_derivative
-from jaxr0._dynamics.tables import trajectory_shown, trajectory_table
+from jaxr0._dynamics.trajectory import Trajectory
 from jaxr0._model.delays import hidden as delays
 from jaxr0._model.equations import Equations, State, equations_of, net_change, require_model
 from jaxr0._model.layout import Link, arrivals, layout_of, pack, unpack
 from jaxr0._model.model import Model
+from jaxr0._model.rates import by_kind, rate_checks
+from jaxr0._model.schedule import Event
 from jaxr0._model.timing.examination import examine
 from jaxr0._model.timing.kinks import ends_of_roots, without_second_order
 from jaxr0._model.timing.marching import Window
 
 from .integrate import Field, Path, Problem, Solver, integrate, longest_step
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 T = TypeVar("T")
 
+_NEGLIGIBLE_BACKFLOW = Tolerance(2e-9)  # as a share of a compartment, over the run: within the solver's error
 DEFAULT_RTOL = 1e-9
-
-
-class Trajectory(Shown, eqx.Module):
-    """The result of `simulate`.
-
-    Attributes:
-        ts: the times asked for.
-        state: by compartment, its size at each time. Time is the first axis.
-        incidence: by flow, the individuals who took it in each of the `len(ts) - 1` intervals.
-        status: a `Status` code. Only under `jit` or `vmap` can it be other than OK.
-        time_unit: the model's.
-    """
-
-    ts: Array
-    state: ByName
-    incidence: ByName
-    status: Array
-    time_unit: str = eqx.field(static=True)
-
-    @property
-    def ok(self) -> Array:
-        return self.status == Status.OK
-
-    def to_pandas(self, *, origin: Any = None) -> "pd.DataFrame":
-        """A row for each time (and run), and a column for each compartment and flow; groups are named like "I[0]".
-
-        A flow is counted from its row's time to the next, so it is NaN in the last row.
-
-        Args:
-            origin: the date of t = 0, to index by date.
-        """
-        return trajectory_table(self, origin)
-
-    def _shown(self) -> "tuple[str, pd.DataFrame] | None":
-        return trajectory_shown(self)
 
 
 class _Epidemic(Field):
@@ -128,32 +92,20 @@ class _Epidemic(Field):
 
     def rate_checks(self, t: Array, y: Array) -> list[Check]:
         layout, state = self.equations.layout, self._state(jnp.maximum(y, 0))
-        rates, invalid, negative = self.equations.rates(t, state), [], []
+        rates, checks = self.equations.rates(t, state), []
         for link in layout.ordinary:
-            rate, flow = rates[link.name], f"Flow {link.name!r} of {layout.owner}"
-            noise = epsilon() ** 0.55 * self._smaller_end(link, state) + 1e3 * self.floor
-            below = (rate * self.span < -noise) & (not link.is_net)
-            message = f"{flow} has a negative rate, $0, at t = $1. Check the parameters and forcing that it uses."
-            negative.append(Check(below, Status.NEGATIVE_RATE, message, first_where(below, rate), t))
-            message = f"{flow} is not finite at t = $0. Look for a division by zero, or unbounded growth."
-            invalid.append(Check(~jnp.isfinite(rate), Status.NOT_FINITE, message, t))
-        return negative + invalid
+            noise = (_NEGLIGIBLE_BACKFLOW() * self._smaller_end(link, state) + 1e3 * self.floor) / self.span
+            subject = f"Flow {link.name!r} of {layout.owner}"
+            checks.append(rate_checks(subject, rates[link.name], "at t = $1", t, noise=noise, signed=link.is_net))
+        return by_kind(checks)
 
     def must_stop(self, t: Array, y: Array) -> Array:
         return any_failed(self.rate_checks(t, y))
 
-    def tick_lengths(self) -> list[Array]:
-        return [self.equations.memories()[delay.source].tick for delay in delays.conveyed(self.equations.layout)]
-
-    def tick(self, which: Array, y: Array, tallies: Array) -> tuple[Array, Array]:
-        layout, memories = self.equations.layout, self.equations.memories()
-        for index, delay in enumerate(delays.conveyed(layout)):
-            state, leaving = delays.tick(layout, memories, delay, self._state(y))
-            counted = pack(leaving if link == delay else jnp.zeros(link.shape) for link in self.tallied)
-            y, tallies = select(
-                which == index, (pack(state[name] for name in layout.compartments), tallies + counted), (y, tallies)
-            )
-        return y, tallies
+    def apply(self, event: Event, t: Array, y: Array) -> tuple[Array, Array]:
+        state, moved = event(t, self._state(y))
+        counted = pack(moved.get(link.name, jnp.zeros(link.shape)) for link in self.tallied)
+        return pack(state[name] for name in self.equations.layout.compartments), counted
 
 
 def time_checks(owner: str, ts: Array, t0: Array | None) -> list[Check]:
@@ -246,11 +198,12 @@ def run(
 
     tallied = tuple(link for link in layout.links if not link.is_hidden and (flows is None or link.name in flows))
     field = _Epidemic(equations, span, as_float(atol), tallied, equations.has_corners)
-    initial, began = resumed or (equations.initial_state(), None)
+    initial, began = resumed or (equations.initial_state(), times[0])
+    schedule = dataclasses.replace(schedule, events=schedule.events + delays.ticks(layout, equations.memories, began))
     y0 = pack(initial[name] for name in layout.compartments)
     sharp = merged(facts_in_time(equations.rates_with_everyone)).sharp
     step = jnp.minimum(longest_step(schedule, span, sharp), _step_while_still(field, times[0], y0))
-    problem = Problem(field, y0, times, schedule, as_float(rtol), as_float(atol), step, any_failed(checks), began)
+    problem = Problem(field, y0, times, schedule, as_float(rtol), as_float(atol), step, any_failed(checks))
     path = integrate(problem, solver)
 
     (states, tallies), warnings = mark((path.states, path.tallies))

@@ -14,10 +14,12 @@ import numpy as np
 from jax import Array
 
 from jaxr0._core.batching import select
-from jaxr0._core.runtime import epsilon, smallest
+from jaxr0._core.runtime import Tolerance, smallest
 
-from .settling import Bordered, Settling
+from .settling import SAME_STATE, Bordered, Settling
 
+_CANCELLED = Tolerance(5e-7)  # a step that leaves this share of a compartment has emptied it
+_WIDEST_NEUTRAL = Tolerance(1e-4)  # as a share of the fastest rate
 _MOST_NEWTON_STEPS = 12
 _NEARLY_LINEAR = 0.02  # the share of a compartment by which the linearisation may misplace it
 _SEPARATED = 1e-2  # neighbours 1e-9 apart drift this far only in chaos
@@ -108,7 +110,7 @@ def _newton(system: Dynamics, elements: Elements, waited: Waited, alive: Array, 
         bordered = Bordered.of(system, y, jacobian - rate * jnp.diag(~alive), units)
         moved = y + bordered.step(residual, waited.y - y)
         # What cancels to rounding is empty. If it is not, the next step refills it.
-        rounding = epsilon() ** 0.4 * jnp.where(y == 0, units, jnp.abs(y)) + smallest()
+        rounding = _CANCELLED() * jnp.where(y == 0, units, jnp.abs(y)) + smallest()
         emptied = jnp.where(hidden, jnp.abs(moved), moved) <= rounding
         moved = jnp.where(alive & ~emptied, moved, 0)
         converged = system.is_root(y, jnp.where(hidden, units, y), residual, jacobian, moved - y)
@@ -131,7 +133,7 @@ def _attracts(system: Dynamics, elements: Elements, y: Array, root: _Newton) -> 
     last, (residual, first) = root.bordered, root.first
     growth = jnp.max(system.growth(jnp.linalg.eigvals(-jnp.nan_to_num(last.matrix))))
     accepted = root.converged & (growth < -last.neutral_below / 10)
-    accepted &= last.neutral_below < epsilon() ** 0.25 * last.weight  # or a slow instability could pass as neutral
+    accepted &= last.neutral_below < _WIDEST_NEUTRAL() * last.weight  # or a slow instability could pass as neutral
     # A total that is conserved only at the root, as after a resident's last epidemic, may change on the way.
     accepted &= last.conserved_totals <= first.conserved_totals
     if system.linear:
@@ -139,7 +141,7 @@ def _attracts(system: Dynamics, elements: Elements, y: Array, root: _Newton) -> 
     sizes = jnp.where(elements.is_hidden, first.units, jnp.maximum(y, root.y)) + 1e6 * smallest()
     distance = jnp.max(jnp.abs(root.y - y) / sizes)
     miss = jnp.max(jnp.abs(first.step(residual - root.jacobian @ (y - root.y), 0 * y)) / sizes)
-    return accepted & (miss <= jnp.minimum(_NEARLY_LINEAR, distance / 4) + epsilon() ** 0.33)
+    return accepted & (miss <= jnp.minimum(_NEARLY_LINEAR, distance / 4) + SAME_STATE())
 
 
 class Attractor(NamedTuple):

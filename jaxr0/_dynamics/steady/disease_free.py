@@ -11,9 +11,11 @@ from jax import Array
 
 from jaxr0._core.checks import Check, Status, any_failed, first_where
 from jaxr0._core.messages import worded
-from jaxr0._core.runtime import as_float, epsilon
+from jaxr0._core.runtime import Tolerance, as_float
 from jaxr0._core.tracing.closure import Closed
 from jaxr0._core.tracing.structure import facts_in_time, merged
+from jaxr0._core.undefined import undefined_derivative
+from jaxr0._dynamics.ode.thresholds import choices_at, has_crossed
 from jaxr0._model.equations import Equations, State, gross_traffic, net_change
 from jaxr0._model.schedule import Schedule
 from jaxr0._model.timing.periodicity import probe_times, times_through_period
@@ -22,10 +24,11 @@ from .attractor import Attractor, Dynamics, Elements, find_attractor
 from .demography import Demography
 from .orbit import kinks_of, padded, trace_orbit
 from .refusals import subject, unsettled_checks, vanishing_checks
-from .settling import attach
+from .settling import SAME_STATE, attach
 from .shares import AtFixedSize, Balance, Scaling, find_scaling
-from .waiting import Forced, Unforced, Uninfected
+from .waiting import Forced, Unforced, Uninfected, Velocity
 
+_FORMULA_ERROR = Tolerance(1e-7)  # the share of the traffic by which a given disease_free(t) may be off
 _MOST_PERIODS = 8  # in a cycle
 _MOST_JUMPS = 128  # in a cycle of several periods, each of which is a piece of every later solve
 
@@ -73,7 +76,7 @@ def _check_given(equations: Equations, given: Callable[[Array], State]) -> list[
         rule = "it is infected, so it must be empty" if name in layout.infected else "it must not be negative"
         message = f"{method} is not a disease-free state: it gives {name!r} the size $0, but {rule}."
         infected.append(Check(bad, Status.NO_DISEASE_FREE_STATE, message, first_where(bad, size)))
-        bad = jnp.abs(slope[name] - change[name]) > epsilon() ** 0.45 * jnp.max(gross[name], axis=0)
+        bad = jnp.abs(slope[name] - change[name]) > _FORMULA_ERROR() * jnp.max(gross[name], axis=0)
         message = (
             f"{method} is not a disease-free state: at t = $0 the flows change {name!r} at the rate $1, but it "
             "changes at the rate $2. Correct it, or remove the method to have the state computed."
@@ -102,9 +105,29 @@ def _attached(demography: Demography, system: Dynamics, attractor: Attractor, st
 def _gathered(start: Array, units: Array, elements: Elements) -> Array:
     """The same totals, with those in a nearly empty compartment, whose weight is lost to rounding, in the fullest."""
     fullest = jnp.argmax(elements.same_group * units, axis=1)
-    lost = units < epsilon() ** 0.33 * units[fullest]
+    lost = units < SAME_STATE() * units[fullest]
     moved = jnp.where(lost, start - units / 2, 0)
     return (start - moved).at[fullest].add(jnp.where(elements.is_hidden, 0, moved))
+
+
+def _across_thresholds(states: Array, system: Forced, written: Velocity, owner: str) -> tuple[Array, list[Check]]:
+    """A cycle's polynomials do not move with a crossing. At a kink that spoils the second derivative only."""
+    choices = jax.vmap(lambda t, y: choices_at(written, t, y))(system.stops, states)
+    if not choices:
+        return states, []
+    first = jax.tree.map(lambda leaf: leaf[0], choices)
+    jumping = lambda choices: [choice for choice in choices if choice.outcome is not None]
+    cause = (
+        f"Some derivatives of {owner} are NaN, since its disease-free cycle crosses a threshold at which a rate "
+        "changes formula. Make the change smooth, with jax.nn.sigmoid or jax.nn.softplus."
+    )
+    checks = []
+    for order, kind in ((1, jumping), (2, list)):
+        if kind(choices):
+            crossed = jnp.any(jax.vmap(has_crossed, (None, 0))(kind(first), kind(choices)))
+            states, check = undefined_derivative(states, system, crossed, cause, order=order)
+            checks.append(check)
+    return states, checks
 
 
 def _equilibrium(demography: Demography, balance: Balance, scaling: Scaling | None, skip: Array) -> DiseaseFree:
@@ -146,7 +169,8 @@ def _cycle(
     )
     checks.append(Check(~traced.resolved, Status.NOT_CONVERGED, message, rtol))
     states, undefined = _attached(demography, traced.system, attractor, traced.states)
-    orbit = traced.orbit(states)
+    states, crossings = _across_thresholds(states, traced.system, _Net(written), demography.layout.owner)
+    orbit, checks = traced.orbit(states), checks + crossings
     if most > 1:
         schedule = schedule.repeated(jax.lax.stop_gradient(traced).shortest_cycle(periods), most)
     return DiseaseFree(Closed(lambda t: demography.state(orbit(t)), as_float(0)), schedule, [*checks, undefined])

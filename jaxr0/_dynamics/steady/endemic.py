@@ -9,19 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxr0._core.checks import Check, Status, Verdict, any_failed, first_where
+from jaxr0._core.checks import Check, Status, Verdict, any_failed
 from jaxr0._core.compilation.compiling import compiled
 from jaxr0._core.display import Shown
 from jaxr0._core.linalg import irregular
 from jaxr0._core.names import ByName
-from jaxr0._core.runtime import as_float, attainable, epsilon
+from jaxr0._core.runtime import Tolerance, as_float, attainable, epsilon
 from jaxr0._core.tracing.closure import computed
 from jaxr0._core.tracing.structure import facts_in_time
-from jaxr0._dynamics.tables import endemic_shown, endemic_table
+from jaxr0._dynamics.tables import batch_names, failures, holds_numbers, row_index, side_by_side
 from jaxr0._model.delays.hidden import just_entered, stays_of
 from jaxr0._model.equations import Equations, equations_of, gross_traffic, net_change, require_model
 from jaxr0._model.layout import Layout, arrivals, pack, unpack
 from jaxr0._model.model import Model
+from jaxr0._model.rates import by_kind, rate_checks
 from jaxr0._model.stays import is_gamma
 
 from .homotopy import Approach, approach, negligible
@@ -32,6 +33,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SEEDED_SHARE = 1e-3
+_LEAST_UNIT = Tolerance(5e-7)  # as a share of everyone
+_CONVERGED = Tolerance(1.5e-8)  # Newton's next move would be rounding
+_LEAK = Tolerance(4e-10)  # the share of the traffic by which a conserved total may seem to move
+_EXPLODED = Tolerance(2e-12)  # the start is this share of a population that grows without limit
 _NEWTON_STEPS = 6
 _CLEAR_TREND = 0.25  # at R0 = 1 exactly, infection fades with the power 1/2
 
@@ -61,10 +66,25 @@ class EndemicState(Shown, eqx.Module):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row (for each model of a batch), with a column for each compartment and flow, and "stable"."""
-        return endemic_table(self)
+        import pandas as pd
+
+        outer = np.shape(self.status)
+        columns = side_by_side(self.state, self.flows, len(outer))
+        index = row_index(dict(zip(batch_names(len(outer)), np.indices(outer), strict=True))) if outer else None
+        table = pd.DataFrame(columns, index)
+        table.insert(len(columns), "stable", np.ravel(self.stable), allow_duplicates=True)
+        return table
 
     def _shown(self) -> "tuple[str, pd.DataFrame] | None":
-        return endemic_shown(self)
+        if not holds_numbers(self):
+            return None
+        table, legend = self.to_pandas(), "Compartments are sizes; flows are individuals per unit time."
+        if np.ndim(self.status) or self.status:
+            return f"EndemicState.{failures(self.status)}\n{legend}", table
+        leading = complex(np.asarray(self.eigenvalues)[0])
+        eigenvalue = f"{leading.real:.4g}" + (f" ± {abs(leading.imag):.4g}i" if leading.imag else "")
+        heading = f"EndemicState: {'stable' if self.stable else 'UNSTABLE'}, with leading eigenvalue {eigenvalue}."
+        return f"{heading}\n{legend}", table.iloc[:, :-1].set_axis(["value"]).T
 
 
 class _Balance(eqx.Module):
@@ -137,15 +157,9 @@ def _constancy_checks(equations: Equations, y: Array) -> list[Check]:
 
 
 def _rate_checks(balance: _Balance, y: Array, when: str) -> list[Check]:
-    layout, rates, checks = balance.equations.layout, balance.rates(y), []
-    for link in layout.ordinary:
-        rate = rates[link.name]
-        subject, below = f"Flow {link.name!r} of {layout.owner}", rate < -(epsilon() ** 0.6) * jnp.max(jnp.abs(rate))
-        message = f"{subject} has a negative rate, $0, {when}. Check the parameters that it uses."
-        checks.append(Check(below & (not link.is_net), Status.NEGATIVE_RATE, message, first_where(below, rate)))
-        message = f"{subject} is not finite {when}. Look for a division by zero."
-        checks.append(Check(~jnp.isfinite(rate), Status.NOT_FINITE, message))
-    return checks
+    layout, rates = balance.equations.layout, balance.rates(y)
+    subject = lambda link: f"Flow {link.name!r} of {layout.owner}"
+    return by_kind([rate_checks(subject(link), rates[link.name], when, signed=link.is_net) for link in layout.ordinary])
 
 
 def _fate_checks(layout: Layout, start: Array, end: Approach, arrived: Array, persists: Array) -> list[Check]:
@@ -156,7 +170,7 @@ def _fate_checks(layout: Layout, start: Array, end: Approach, arrived: Array, pe
     )
     checks = [Check(arrived & ~pack(lasting[name] for name in layout.infected).any(), Status.NO_ENDEMIC_STATE, message)]
     # Exponential growth takes the curve to infinity at a rate of exchange that is not small.
-    exploded = ~arrived & (end.peak > jnp.sum(start) / epsilon() ** 0.75)
+    exploded = ~arrived & (end.peak > jnp.sum(start) / _EXPLODED())
     for name, grows in unpack(
         exploded | (arrived & (end.trend > _CLEAR_TREND)), layout.shapes_of(layout.visible)
     ).items():
@@ -194,14 +208,14 @@ def _endemic_state(model: Model) -> tuple[EndemicState, Verdict]:
 
     # In units of their own size, a few cases weigh as much as a million hosts. Too small a unit
     # for an empty compartment would let its derivatives drown the others.
-    units = end.y + 1e-3 * end.peak + epsilon() ** 0.4 * jnp.sum(origin)
+    units = end.y + 1e-3 * end.peak + _LEAST_UNIT() * jnp.sum(origin)
     scaled = _Balance(equations, units)
     problem, balance = Steady(start / units, False, scaled), _Balance(plain.equations, units)
     guess = jnp.where(persists, end.y, 0) / units
     y, last_move, projector, fastest = _polish(Steady(origin / units, False, balance), guess)
     y = jnp.where(persists | (y > 1e3 * epsilon()), y, 0)
     lasting = unpack(persists & (y > guess / 2), layout.shapes_of())
-    found = arrived & (last_move <= epsilon() ** 0.5) & pack(lasting[name] for name in layout.infected).any()
+    found = arrived & (last_move <= _CONVERGED()) & pack(lasting[name] for name in layout.infected).any()
     message = (
         f"The search for the endemic state of {layout.owner} did not converge. Check that its rates are smooth in "
         "the compartments, or start initial_state nearer to it, as from the end of a long simulation."
@@ -213,7 +227,7 @@ def _endemic_state(model: Model) -> tuple[EndemicState, Verdict]:
         f"{layout.owner} has no single endemic state: where it ends depends on the course of the epidemic, or its "
         "population is not steady. Give every compartment a way out, or use simulate."
     )
-    leaks = jnp.abs(projector @ net) > epsilon() ** 0.6 * jnp.max(gross)
+    leaks = jnp.abs(projector @ net) > _LEAK() * jnp.max(gross)
     checks += [Check(leaks, Status.NO_ENDEMIC_STATE, message), *_rate_checks(balance, y, "at the endemic state")]
 
     (y,), undefined = attach(problem, y[None], jnp.ones_like(y), layout.owner)

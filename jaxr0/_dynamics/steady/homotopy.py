@@ -15,8 +15,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxr0._core.linalg import irregular, rough_radius
-from jaxr0._core.runtime import as_float, epsilon
+from jaxr0._core.runtime import Tolerance, as_float
 
+_NEGLIGIBLE = Tolerance(2e-30)  # a share of the population that counts as nobody
+_ON_CURVE = Tolerance(1e-4)  # enough to follow the curve, since Newton's method polishes its end
+_LAST_EXCHANGE = Tolerance(1e-11)  # as a share of the fastest rate
 _MOST_STEPS = 600
 _MOST_CORRECTIONS = 6
 
@@ -44,15 +47,15 @@ class _Correction(NamedTuple):
 
 
 def negligible(start: Array) -> Array:
-    return epsilon() ** 1.9 * jnp.sum(start)
+    return _NEGLIGIBLE() * jnp.sum(start)
 
 
 def approach(change: Callable[[Array], Array], start: Array, skip: Array) -> tuple[Approach, Array]:
     """The end of the curve, and whether the exchange has become negligible there."""
-    floor, tolerance, jacobian = negligible(start), epsilon() ** 0.25, jax.jacfwd(change)(start)
+    floor, tolerance, jacobian = negligible(start), _ON_CURVE(), jax.jacfwd(change)(start)
     fastest = jnp.max(jnp.abs(jnp.diag(jacobian))) + rough_radius(lambda v: jacobian @ v, irregular(start.size))
     fastest = jnp.where(fastest > 0, fastest, 1)
-    first_rate, last_log_rate = 100 * fastest, jnp.log(epsilon() ** 0.7 * fastest)
+    first_rate, last_log_rate = 100 * fastest, jnp.log(_LAST_EXCHANGE() * fastest)
     last_row = jnp.zeros(start.size + 1).at[-1].set(1)
 
     def correct(now: _Correction, heading: Array) -> _Correction:
@@ -84,7 +87,7 @@ def approach(change: Callable[[Array], Array], start: Array, skip: Array) -> tup
         return jax.tree.map(lambda ahead, again: jnp.where(accepted, ahead, again), ahead, again)
 
     def unfinished(now: Approach) -> Array:
-        bounded = jnp.max(now.y) < jnp.sum(start) / epsilon() ** 2
+        bounded = jnp.max(now.y) < jnp.sum(start) / _NEGLIGIBLE()
         return ~skip & bounded & (now.log_rate > last_log_rate) & (now.steps < _MOST_STEPS)
 
     # So fast an exchange makes this a contraction.

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxr0._core.runtime import epsilon, smallest
+from jaxr0._core.runtime import smallest
 from jaxr0._dynamics.ode.integrate import Solver
 from jaxr0._model.schedule import Schedule
 from jaxr0._model.timing.jumps import branch_changes
 
+from .settling import SAME_STATE
 from .waiting import Forced, Velocity
 
 _DEGREE = 7
@@ -103,7 +104,7 @@ class Traced(NamedTuple):
         """The fewest periods after which the state is back. A slow approach can look like a longer cycle."""
         counts, period = 1 + jnp.arange(self.system.most_periods), (self.panels[-1] - self.panels[0]) / periods
         later = jax.vmap(self.orbit(self.states))(self.panels[0] + counts * period)
-        allowed = (100 * self.system.rtol + epsilon() ** 0.33) * jnp.max(jnp.abs(self.states), axis=0)
+        allowed = (100 * self.system.rtol + SAME_STATE()) * jnp.max(jnp.abs(self.states), axis=0)
         is_back = jnp.all(jnp.abs(later - self.states[0]) <= allowed, axis=1) & (periods % counts == 0)
         return counts[jnp.argmax(is_back | (counts == periods))]
 

@@ -20,8 +20,11 @@ from jax import Array
 from jaxr0._core.autodiff import by_rule_only, chosen, jvp_along, varied, with_chosen, zero_tangent
 from jaxr0._core.checks import Check, Status
 from jaxr0._core.linalg import irregular
-from jaxr0._core.runtime import epsilon
+from jaxr0._core.runtime import Tolerance, epsilon
 from jaxr0._core.undefined import undefined_derivative
+
+_NEUTRAL_MULTIPLIER = Tolerance(1.5e-8)  # this near to 1, a multiplier is 1 within the solver's error
+SAME_STATE = Tolerance(7e-6)  # the relative distance within which two computed states are one
 
 
 class Settling(eqx.Module):
@@ -42,7 +45,7 @@ class Settling(eqx.Module):
 
     def neutral_below(self, rate_scale: Array, largest: Array) -> Array:
         """A singular value of J below this is lost in the error of G, so it counts as zero."""
-        return epsilon() ** 0.5 * rate_scale
+        return _NEUTRAL_MULTIPLIER() * rate_scale
 
 
 class Steady(Settling):
@@ -137,7 +140,7 @@ def _attach_rule(primals: tuple, tangents: tuple) -> tuple:
     _, pull_back = jax.vjp(lambda point: on_the_way(with_chosen(fixed, mask, point)), values)
     reweighting = _upsetting(lambda weights: pull_back(weights)[0], values, frozen)
     # A total that holds here, but did not on the way, depends on the whole course.
-    path_dependent = jnp.any(jnp.abs(frozen.projector @ ((fixed.start - end) / units)) > epsilon() ** 0.33)
+    path_dependent = jnp.any(jnp.abs(frozen.projector @ ((fixed.start - end) / units)) > SAME_STATE())
 
     def marked(states: Array, point: list[Array]) -> tuple[Array, Array]:
         states, first = undefined_derivative(states, point, [mark | path_dependent for mark in unbalancing], "")

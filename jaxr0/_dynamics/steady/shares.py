@@ -16,11 +16,14 @@ from jax import Array
 
 from jaxr0._core.batching import batch_any
 from jaxr0._core.linalg import irregular
-from jaxr0._core.runtime import epsilon
+from jaxr0._core.runtime import Tolerance
 
 from .attractor import Elements
 
 Balance = Callable[[Array, Array], tuple[Array, Array]]
+
+_SHRUNK = Tolerance(2e-12)  # the state is this share of the scaled one, which so passes any carrying capacity
+_PROPORTIONAL = Tolerance(1.5e-8)  # lets a guard such as N + 1e-9 pass
 
 
 class Scaling(NamedTuple):
@@ -54,8 +57,7 @@ def find_scaling(
 ) -> Scaling:
     """`infection(t, y)` gives the rates of F and V at the uninfected state `y`."""
     state, size = elements.typical(start) * (1 + 0.3 * irregular(start.size)), start.size
-    # Large enough to pass any carrying capacity, and a power of 2, so that scaling is exact.
-    factor, tolerance = 2.0 ** round(-np.log2(epsilon()) * 0.75), epsilon() ** 0.5
+    factor, tolerance = 2.0 ** round(-np.log2(_SHRUNK())), _PROPORTIONAL()  # a power of 2 scales exactly
     slopes = jax.vmap(jax.jacfwd(lambda t, y: balance(t, y)[0], 1), (0, None))(times[:8], state)
     together = _connected(jnp.any(slopes != 0, axis=0) | np.equal.outer(elements.groups, elements.groups))
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxr0._core.linalg import irregular
-from jaxr0._core.runtime import as_float, epsilon, smallest
+from jaxr0._core.runtime import Tolerance, as_float, epsilon, smallest
 from jaxr0._dynamics.ode.integrate import Field, Path, Problem, Solver, integrate, longest_step
 from jaxr0._model.schedule import Schedule
 
 from .attractor import Dynamics, Elements, Waited
-from .settling import Steady
+from .settling import SAME_STATE, Steady
 
 Velocity = Callable[[Array, Array], Array]
 
@@ -23,6 +23,10 @@ _STEPS_PER_WAIT = 20_000
 _MOST_WAITS = 40  # enough for the centuries in which a resident's epidemics die down
 _LONGEST_STEADY_WAIT = 10  # 4 to this power, in units of the fastest time scale
 _LONGEST_SEASONAL_WAIT = 11  # 2 to this power, in periods
+_NEIGHBOUR = Tolerance(1e-9)  # the relative distance between the two states that test for chaos
+_SOLVE_NOISE = Tolerance(2e-12)  # the share of a population that a linear solve may misplace
+_RECURRENCE = Tolerance(5e-7)  # a state this near to an earlier one has come back, within the solver's error
+_SLOWEST_STRIDE = Tolerance(1.5e-8)  # as a share of the fastest rate. Longer steps let rounding move the totals
 _RUNAWAY = 1e30  # growth by this factor will not stop
 
 
@@ -73,7 +77,7 @@ class _Pair(Field):
 
 
 def _with_neighbour(y: Array) -> Array:
-    return jnp.stack([y, y * (1 + epsilon() ** 0.57 * irregular(y.size))])
+    return jnp.stack([y, y * (1 + _NEIGHBOUR() * irregular(y.size))])
 
 
 def _oscillates(before: Array, after: Array, travelled: Array, elements: Elements) -> Array:
@@ -106,7 +110,7 @@ class Unforced(Steady, Dynamics):
     def _stride(self, y: Array, rate: Array, elements: Elements, skip: Array) -> Array:
         """Implicit Euler steps that lengthen unless the path bends. They pass stiff stretches, but damp any cycle."""
 
-        longest = epsilon() ** -0.5 / rate  # or rounding would move the conserved totals
+        longest = 1 / (_SLOWEST_STRIDE() * rate)
 
         def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
             y, step, tries, _ = state
@@ -114,14 +118,14 @@ class Unforced(Steady, Dynamics):
             matrix = jnp.eye(y.size) / step - jacobian
             move = jnp.linalg.solve(matrix, net)
             bend = jnp.linalg.solve(matrix, self.velocity(y + move) - net - jacobian @ move)
-            noise, after = epsilon() ** 0.75 * elements.typical(y), y + move
+            noise, after = _SOLVE_NOISE() * elements.typical(y), y + move
             keep = jnp.all(
                 elements.is_hidden | (jnp.abs(bend) <= 0.02 * jnp.maximum(y, after) + noise) & (after >= -noise)
             )
             after = jnp.where(elements.is_hidden, after, jnp.maximum(after, 0))
             # Rounding must not seed what nothing feeds.
             after = jnp.where((y == 0) & (net == 0) & (jnp.abs(after) <= noise), 0, after)
-            at_rest = (step >= longest) & jnp.all(jnp.abs(move) <= epsilon() ** 0.33 * jnp.abs(y) + noise)
+            at_rest = (step >= longest) & jnp.all(jnp.abs(move) <= SAME_STATE() * jnp.abs(y) + noise)
             step = jnp.where(keep, jnp.minimum(2 * step, longest), step / 4)
             return jnp.where(keep, after, y), step, tries + 1, at_rest | _has_run_away(y, self.start)
 
@@ -133,7 +137,7 @@ class Unforced(Steady, Dynamics):
 
     def is_root(self, y: Array, sizes: Array, residual: Array, jacobian: Array, step: Array) -> Array:
         rounding = 100 * epsilon() * (self.flow(y)[1] + jnp.abs(jacobian) @ jnp.abs(y))
-        return jnp.all((jnp.abs(residual) <= rounding) & (jnp.abs(step) <= epsilon() ** 0.33 * sizes))
+        return jnp.all((jnp.abs(residual) <= rounding) & (jnp.abs(step) <= SAME_STATE() * sizes))
 
     def growth(self, eigenvalues: Array) -> Array:
         return eigenvalues.real
@@ -204,7 +208,7 @@ class Forced(Dynamics):
         )
         gaps = jnp.abs(history[1:] - y) / (jnp.abs(history[1:]) + jnp.abs(y) + 1e6 * smallest())
         gaps = jnp.nan_to_num(jnp.max(jnp.where(elements.is_hidden, 0, gaps), axis=1), nan=1)
-        periods = 1 + jnp.argmax(gaps <= jnp.maximum(10 * jnp.min(gaps), epsilon() ** 0.4)).astype(jnp.int32)
+        periods = 1 + jnp.argmax(gaps <= jnp.maximum(10 * jnp.min(gaps), _RECURRENCE())).astype(jnp.int32)
         # The state to solve for is the one at the first stop, in the phase of the cycle that the start leads to.
         back = (2 ** (attempt + 1) - 1 + self.periods_before.astype(jnp.int32)) % periods
         over = stopped | (attempt >= _LONGEST_SEASONAL_WAIT - (3 if self.linear else 0))

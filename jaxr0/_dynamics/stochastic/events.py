@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxr0._core.checks import Status
-from jaxr0._core.runtime import as_float, epsilon
+from jaxr0._core.runtime import Tolerance, as_float, epsilon
 from jaxr0._model.layout import Layout, Link
 from jaxr0._model.schedule import Schedule, inside, nudge
 
@@ -27,6 +27,7 @@ _FEW = 50  # a leap takes no flow into or out of a compartment below this size
 _LEAP = 0.03  # the share of a compartment that may come and go in a leap
 _LEAST_LEAP = 4  # fewer events than this are cheaper one by one
 _LEAPS_PER_PEAK = 4
+_BOUND_SLACK = Tolerance(1e-8)  # by which a sum of rates may pass its bound through rounding alone
 _SMALL_MEAN = 30
 _LARGEST_TABLE = 10_000  # below this, a table of compartments × channels beats a scatter
 
@@ -156,7 +157,7 @@ class Process(eqx.Module):
         faults = {
             Status.NOT_FINITE: jnp.any(invalid) | ~jnp.isfinite(bound) | jnp.any(moved > 1 / epsilon()),
             Status.NEGATIVE_RATE: jnp.any(negative) | overdrawn,
-            Status.NOT_CONVERGED: shares[-1] > bound * (1 + epsilon() ** 0.5),
+            Status.NOT_CONVERGED: shares[-1] > bound * (1 + _BOUND_SLACK()),
             Status.EVENT_LIMIT: events > self.max_events,
         }
         status = jnp.int32(Status.OK)

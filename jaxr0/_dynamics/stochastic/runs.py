@@ -20,10 +20,12 @@ from jaxr0._core.runtime import attainable
 from jaxr0._core.tracing.closure import Closed
 from jaxr0._core.tracing.structure import facts_in_time, merged
 from jaxr0._dynamics.ode.integrate import longest_step
-from jaxr0._dynamics.ode.simulate import Trajectory, as_times, time_checks
+from jaxr0._dynamics.ode.simulate import as_times, time_checks
+from jaxr0._dynamics.trajectory import Trajectory
 from jaxr0._model.equations import Equations, equations_of, require_model
 from jaxr0._model.layout import Layout, arrivals, layout_of, pack, unpack
 from jaxr0._model.model import Model
+from jaxr0._model.rates import rate_checks
 from jaxr0._model.timing.examination import examine
 
 from .events import Process, Progress, margin_for, rate_shape
@@ -77,16 +79,10 @@ def _run_checks(layout: Layout, ends: Progress, max_events: Array, leaps: bool) 
     for link, low, high in zip(layout.links, bounds, bounds[1:], strict=False):
         flow, at_fault = f"Flow {link.name!r} of {layout.owner}", (low <= culprit) & (culprit < high)
         wrong = at_fault & (status == Status.NEGATIVE_RATE)
-        negative = (
-            f"{flow} has a negative rate, $0, at t = $1 in run $2. Check the parameters and forcing that it uses."
-        )
+        at_fault_rate = jnp.where(wrong | (at_fault & (status == Status.NOT_FINITE)), rate, 0)
+        checks += rate_checks(flow, at_fault_rate, "at t = $1 in run $2", t, run)
         empty = f"{flow} takes from {link.source!r} when it is empty, at t = $0 in run $1. Its rate must be 0 then."
-        invalid = f"{flow} is not finite at t = $0 in run $1. Look for a division by zero, as in an empty population."
-        checks += [
-            Check(wrong & (rate < 0), Status.NEGATIVE_RATE, negative, rate, t, run),
-            Check(wrong, Status.NEGATIVE_RATE, empty, t, run),
-            Check(at_fault & (status == Status.NOT_FINITE) & ~jnp.isfinite(rate), Status.NOT_FINITE, invalid, t, run),
-        ]
+        checks.append(Check(wrong, Status.NEGATIVE_RATE, empty, t, run))
     faster = "" if leaps else worded('Use <method="leap"> for a large population. ')
     messages = {
         Status.NOT_FINITE: "grew too large to count by t = $1, or met a rate that is not finite.",

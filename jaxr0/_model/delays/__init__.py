@@ -1,0 +1,4 @@
+"""Stays that are not exponential, as hidden compartments of an ODE.
+
+Read `hidden` first. It offers the hidden flows, and takes their rates from `filters` or from a `conveyor`.
+"""

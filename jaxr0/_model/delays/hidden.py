@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +12,13 @@ from jax.typing import ArrayLike
 
 from jaxr0._core.checks import Check
 from jaxr0._core.runtime import as_float, smallest
+from jaxr0._core.tracing.closure import Deferred
 from jaxr0._core.tracing.structure import facts_in_time, merged
 from jaxr0._model.flows import Delay
 from jaxr0._model.layout import Layout, Link, arrivals, read_flows
 from jaxr0._model.model import Model
 from jaxr0._model.parameters import parameter_checks
+from jaxr0._model.schedule import Event
 from jaxr0._model.stays import has_closed_form, is_fixed
 
 from .conveyor import Conveyor, contents_size
@@ -148,20 +151,26 @@ def just_entered(memories: Memories, layout: Layout, seeded: State) -> State:
     return hidden
 
 
-def conveyed(layout: Layout) -> list[Link]:
-    return [delay for delay in layout.delays if clock(delay.source) in layout.hidden]
+class Tick(Event):
+    """A conveyor moves up, and those at its end take the delay."""
+
+    memories: Deferred
+    delay: Link = eqx.field(static=True)
+
+    def __call__(self, t: Array, state: State) -> tuple[State, State]:
+        memories, source, target = self.memories(), str(self.delay.source), self.delay.target
+        contents, time, leaving = memories[source].move_up(state[ages(source)], state[clock(source)])
+        # Counting afresh keeps the digits that arrivals less departures would lose in a trough.
+        state = state | {source: contents.sum(axis=-1), ages(source): contents, clock(source): time}
+        if target is not None:
+            state[target] = state[target] + leaving
+        if target in memories:
+            entry = memories[target].admit(state.get(clock(target)))
+            state[ages(target)] = state[ages(target)] + leaving[..., None] * entry
+        return state, {self.delay.name: leaving}
 
 
-def tick(layout: Layout, memories: Memories, delay: Link, state: State) -> tuple[State, Array]:
-    """The state after a conveyor moves up, and those who take the delay at that instant."""
-    source, target = str(delay.source), delay.target
-    contents, time, leaving = memories[source].move_up(state[ages(source)], state[clock(source)])
-    # Counting afresh keeps the digits that arrivals less departures would lose in a trough.
-    state = state | {source: contents.sum(axis=-1), ages(source): contents, clock(source): time}
-    if target is not None:
-        state[target] = state[target] + leaving
-    if target in memories:
-        state[ages(target)] = state[ages(target)] + leaving[..., None] * memories[target].admit(
-            state.get(clock(target))
-        )
-    return state, leaving
+def ticks(layout: Layout, memories: Deferred, began: Array) -> tuple[Tick, ...]:
+    """One for each conveyor, in a run that started at `began`."""
+    lengths = {delay: memories()[delay.source].tick for delay in layout.delays if clock(delay.source) in layout.hidden}
+    return tuple(Tick(began + length, length, memories, delay) for delay, length in lengths.items())

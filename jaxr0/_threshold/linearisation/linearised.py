@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxr0._core.runtime import epsilon
 from jaxr0._model.delays.filters import OFFSET, ORDER
 from jaxr0._model.delays.hidden import ages
 from jaxr0._model.equations import Equations, State, gains, losses, totals
 from jaxr0._model.layout import Shape, pack, unpack
+from jaxr0._model.rates import ROUNDING
 from jaxr0._model.schedule import Schedule
 
 _LARGEST_CHECKED_BY_ENTRY = 32
@@ -137,7 +137,7 @@ class FromFlows(Linearised):
             for link in links:
                 rate = rates[link.name]
                 if link.is_net:  # at the carrying capacity it is zero, give or take rounding
-                    rate += epsilon() ** 0.6 * jnp.max(jnp.abs(pack(rates[other.name] for other in links)))
+                    rate += ROUNDING() * jnp.max(jnp.abs(pack(rates[other.name] for other in links)))
                 result[f"flow {link.name!r}, per individual in {name!r},"] = rate
         return result
 

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxr0._core.checks import Check, Status
+from jaxr0._core.checks import Check
 from jaxr0._core.runtime import as_float, epsilon
 from jaxr0._core.tracing.closure import Closed
 from jaxr0._core.tracing.structure import Facts, facts_in_time, with_fast_trigonometry
+from jaxr0._model.rates import ROUNDING, by_kind, rate_checks
 
 from .mesh import Mesh
 from .preparation import Prepared
@@ -73,18 +74,9 @@ def survey(prepared: Prepared) -> Survey:
         lowest, means, averaging_error = _scan_period(prepared, timed)
         least, sizes = least | lowest, sizes | means
 
-    invalid, negative = [], []
+    checks = []
     for name in (name for name in facts if not facts[name].zero):
-        subject = f"In {system.owner}, {name}"
-        message = (
-            f"{subject} is not finite near the disease-free state. Look for a NaN, a division by zero, "
-            "or a power of the infected below 1."
-        )
-        invalid.append(Check(~jnp.isfinite(least[name] + sizes[name]), Status.NOT_FINITE, message))
-        below = least[name] < -(epsilon() ** 0.6) * jnp.abs(sizes[name])
-        message = (
-            f"{subject} has a negative rate, down to $0. Check the parameters and forcing that it uses. "
-            "If it stands for births less deaths, write it as two flows."
-        )
-        negative.append(Check(below, Status.NEGATIVE_RATE, message, jnp.min(least[name])))
-    return Survey(negative + invalid, jnp.where(prepared.has_kinks, jnp.inf, averaging_error))
+        rate = least[name] + 0 * sizes[name]  # the mean shows an infinity that the least value hides
+        noise = ROUNDING() * jnp.abs(sizes[name])
+        checks.append(rate_checks(f"In {system.owner}, {name}", rate, "near the disease-free state", noise=noise))
+    return Survey(by_kind(checks), jnp.where(prepared.has_kinks, jnp.inf, averaging_error))

@@ -8,6 +8,7 @@ from jax import Array
 from jaxr0._core.checks import Check, Status, first_where
 from jaxr0._core.runtime import as_float, epsilon
 from jaxr0._model.equations import State, gross_traffic, net_change
+from jaxr0._model.rates import ROUNDING, rate_checks
 from jaxr0._model.schedule import Schedule
 from jaxr0._model.timing.jumps import find_irregularities
 from jaxr0._model.timing.periodicity import probe_times
@@ -89,8 +90,7 @@ def switch_checks(system: Linearised, until: Array | None, skip: Array) -> list[
     times = jnp.minimum(times_across(schedule), end - epsilon() ** 0.5 * jnp.abs(end))
     checks = _disease_free_checks(system, times) if isinstance(system, FromFlows) else []
     for name, rates in jax.vmap(system.nonnegative)(times).items():
-        bad = ~(rates >= -(epsilon() ** 0.6) * jnp.max(jnp.abs(rates), axis=0))
-        message = f"In {system.owner}, {name} has the rate $0 after a switch. It must be finite and not negative."
-        checks.append(Check(bad, Status.NEGATIVE_RATE, message, first_where(bad, rates)))
+        noise = ROUNDING() * jnp.max(jnp.abs(rates), axis=0)
+        checks += rate_checks(f"In {system.owner}, {name}", rates, "after a switch", noise=noise)
     checks += find_irregularities(system.matrices, schedule, origin, end, system.owner, skip).checks
     return checks + ([_repetition_check(system)] if until is None else [])

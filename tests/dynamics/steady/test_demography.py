@@ -292,3 +292,18 @@ def test_a_split_between_absorbing_compartments_has_a_first_derivative_and_no_wr
     np.testing.assert_allclose(jax.value_and_grad(r0)(3.0), [3 / 4, 1 / 16], rtol=1e-10)
     with pytest.warns(UserWarning, match="splits between compartments"):
         assert np.isnan(jax.hessian(r0)(3.0))
+
+
+@pytest.mark.slow
+def test_a_cycle_that_crosses_a_threshold_of_the_state_has_no_wrong_derivative():
+    class Sprayed(Vectors):
+        limit: float = 2e4
+        period = 365
+
+        def supply(self, t, y):
+            deaths = jnp.where(y["s"] > self.limit, 0.11, 0.1) * y["s"]
+            return {"emergence": Flow(None, "s", 2e3 * (1 + 0.9 * wave(t))), "death": Flow("s", None, deaths)}
+
+    with pytest.warns(UserWarning, match="cycle crosses a threshold"):
+        assert np.isnan(jax.grad(jaxr0.r0)(Sprayed()).limit)
+    assert jax.grad(jaxr0.r0)(Sprayed(limit=1e5)).limit == 0
