@@ -8,6 +8,7 @@ import jaxtyping
 # A package stands for every module in it.
 CHECKED = [
     "jaxr0._core.linalg",
+    "jaxr0._dynamics.steady",
 ]
 
 

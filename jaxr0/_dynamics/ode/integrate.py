@@ -56,6 +56,8 @@ class Field(eqx.Module):
 
 
 class Problem(eqx.Module):
+    """y' = field(t, y) from `y0`, with the times to report and the error allowed in each step."""
+
     field: Field
     y0: Array
     ts: Array  # starts at the time of `y0`

@@ -1,4 +1,7 @@
-"""The deterministic course of an epidemic."""
+"""The deterministic course of an epidemic: y' = (flows in) - (flows out), with each flow's total over each interval.
+
+The error control is relative down to the smallest floats, since the depth of a trough decides when the next wave comes.
+"""
 
 import dataclasses
 from collections.abc import Sequence

@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool
 
 from jaxr0._core.batching import select
 from jaxr0._core.runtime import Tolerance, smallest
+from jaxr0._core.shapes import Column, Flag, Index, Matrix
 
 from .settling import SAME_STATE, Bordered, Settling
 
@@ -40,10 +42,10 @@ class Elements(NamedTuple):
     def same_group(self) -> np.ndarray:
         return np.equal.outer(self.groups, self.groups) & ~self.is_hidden
 
-    def by_population(self, y: Array) -> Array:
+    def by_population(self, y: Column) -> Array:
         return jnp.dot(np.equal.outer(np.arange(max(self.populations) + 1), self.populations) & ~self.is_hidden, y)
 
-    def typical(self, y: Array) -> Array:
+    def typical(self, y: Column) -> Column:
         """A positive size for each, whether or not it is empty."""
         sizes, largest = jnp.max(self.same_group * jnp.abs(y), axis=1), jnp.max(jnp.abs(y))
         return jnp.where(sizes > 0, sizes, jnp.where(largest > 0, largest, 1))
@@ -63,17 +65,17 @@ class Dynamics(Settling):
     """A system that can be waited for."""
 
     @abc.abstractmethod
-    def before_waiting(self, skip: Array) -> Waited: ...
+    def before_waiting(self, skip: Flag) -> Waited: ...
 
     @abc.abstractmethod
-    def wait(self, now: Waited, attempt: Array, elements: Elements) -> Waited: ...
+    def wait(self, now: Waited, attempt: Index, elements: Elements) -> Waited: ...
 
     @abc.abstractmethod
-    def linearised(self, y: Array, periods: Array) -> tuple[Array, Array]:
+    def linearised(self, y: Column, periods: Index) -> tuple[Column, Matrix]:
         """G(y) and its Jacobian."""
 
     @abc.abstractmethod
-    def is_root(self, y: Array, sizes: Array, residual: Array, jacobian: Array, step: Array) -> Array: ...
+    def is_root(self, y: Column, sizes: Column, residual: Column, jacobian: Matrix, step: Column) -> Flag: ...
 
     @abc.abstractmethod
     def growth(self, eigenvalues: Array) -> Array:
@@ -90,13 +92,13 @@ class _Newton(NamedTuple):
     steps: Array
 
 
-def _reached(alive: Array, jacobian: Array) -> Array:
+def _reached(alive: Bool[Array, " n"], jacobian: Matrix) -> Bool[Array, " n"]:
     """`alive`, and all that it feeds. A strain that is absent stays absent, though it could invade."""
     spread = lambda alive: alive | jnp.any((jacobian != 0) & alive, axis=1)
     return jax.lax.while_loop(lambda alive: jnp.any(spread(alive) != alive), spread, alive)
 
 
-def _newton(system: Dynamics, elements: Elements, waited: Waited, alive: Array, skip: Array) -> _Newton:
+def _newton(system: Dynamics, elements: Elements, waited: Waited, alive: Bool[Array, " n"], skip: Flag) -> _Newton:
     hidden = elements.is_hidden
 
     def improve(now: _Newton) -> _Newton:
@@ -129,7 +131,7 @@ def _unknown(size: int) -> Bordered:
     return Bordered(jnp.eye(size), jnp.zeros((size, size)), jnp.ones(()), jnp.ones(()), jnp.ones(size))
 
 
-def _attracts(system: Dynamics, elements: Elements, y: Array, root: _Newton) -> Array:
+def _attracts(system: Dynamics, elements: Elements, y: Column, root: _Newton) -> Flag:
     last, (residual, first) = root.bordered, root.first
     growth = jnp.max(system.growth(jnp.linalg.eigvals(-jnp.nan_to_num(last.matrix))))
     accepted = root.converged & (growth < -last.neutral_below / 10)
@@ -158,7 +160,7 @@ class Attractor(NamedTuple):
         return jnp.any(jnp.abs(y - neighbour) > _SEPARATED * jnp.abs(y) + 1e6 * smallest())
 
 
-def find_attractor(system: Dynamics, elements: Elements, skip: Array) -> Attractor:
+def find_attractor(system: Dynamics, elements: Elements, skip: Flag) -> Attractor:
     """Not differentiable: see `attach`."""
     system = jax.lax.stop_gradient(system)
 

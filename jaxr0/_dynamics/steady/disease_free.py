@@ -8,10 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxr0._core.checks import Check, Status, any_failed, first_where
 from jaxr0._core.messages import worded
 from jaxr0._core.runtime import Tolerance, as_float
+from jaxr0._core.shapes import Column, Flag, Scalar
 from jaxr0._core.tracing.closure import Closed
 from jaxr0._core.tracing.structure import facts_in_time, merged
 from jaxr0._core.undefined import undefined_derivative
@@ -43,14 +45,14 @@ class _Frozen(eqx.Module):
     balance: Balance
     t: Array
 
-    def __call__(self, y: Array) -> tuple[Array, Array]:
+    def __call__(self, y: Column) -> tuple[Array, Array]:
         return self.balance(self.t, y)
 
 
 class _Net(eqx.Module):
     balance: Balance
 
-    def __call__(self, t: Array, y: Array) -> Array:
+    def __call__(self, t: Scalar, y: Column) -> Array:
         return self.balance(t, y)[0]
 
 
@@ -63,7 +65,7 @@ def _check_given(equations: Equations, given: Callable[[Array], State]) -> list[
                 "Leave that compartment out if it is empty, or remove the method to have the state computed."
             )
 
-    def compare(t: Array) -> tuple[State, State, State, State]:
+    def compare(t: Scalar) -> tuple[State, State, State, State]:
         state, slope = jax.jvp(lambda t: layout.empty_state() | given(t), (t,), (jnp.ones_like(t),))
         rates, links = equations.rates(t, state), layout.ordinary  # nobody is in a delay
         return state, slope, net_change(links, rates, state), gross_traffic(links, rates, state)
@@ -87,7 +89,7 @@ def _check_given(equations: Equations, given: Callable[[Array], State]) -> list[
     return infected + checks
 
 
-def _search(demography: Demography, system: Dynamics, scaling: Scaling | None, skip: Array) -> tuple[Attractor, list]:
+def _search(demography: Demography, system: Dynamics, scaling: Scaling | None, skip: Flag) -> tuple[Attractor, list]:
     attractor = find_attractor(system, demography.elements(), skip)
     checks = unsettled_checks(demography, system, attractor)
     if scaling is not None:
@@ -95,14 +97,16 @@ def _search(demography: Demography, system: Dynamics, scaling: Scaling | None, s
     return attractor, checks
 
 
-def _attached(demography: Demography, system: Dynamics, attractor: Attractor, states: Array) -> tuple[Array, Check]:
+def _attached(
+    demography: Demography, system: Dynamics, attractor: Attractor, states: Float[Array, "times n"]
+) -> tuple[Array, Check]:
     units = attractor.bordered.units
     if not system.linear:
         system = dataclasses.replace(system, start=_gathered(system.start, units, demography.elements()))
     return attach(system, states, units, demography.layout.owner)
 
 
-def _gathered(start: Array, units: Array, elements: Elements) -> Array:
+def _gathered(start: Column, units: Column, elements: Elements) -> Column:
     """The same totals, with those in a nearly empty compartment, whose weight is lost to rounding, in the fullest."""
     fullest = jnp.argmax(elements.same_group * units, axis=1)
     lost = units < SAME_STATE() * units[fullest]
@@ -110,7 +114,9 @@ def _gathered(start: Array, units: Array, elements: Elements) -> Array:
     return (start - moved).at[fullest].add(jnp.where(elements.is_hidden, 0, moved))
 
 
-def _across_thresholds(states: Array, system: Forced, written: Velocity, owner: str) -> tuple[Array, list[Check]]:
+def _across_thresholds(
+    states: Float[Array, "times n"], system: Forced, written: Velocity, owner: str
+) -> tuple[Array, list[Check]]:
     """A cycle's polynomials do not move with a crossing. At a kink that spoils the second derivative only."""
     choices = jax.vmap(lambda t, y: choices_at(written, t, y))(system.stops, states)
     if not choices:
@@ -130,7 +136,7 @@ def _across_thresholds(states: Array, system: Forced, written: Velocity, owner: 
     return states, checks
 
 
-def _equilibrium(demography: Demography, balance: Balance, scaling: Scaling | None, skip: Array) -> DiseaseFree:
+def _equilibrium(demography: Demography, balance: Balance, scaling: Scaling | None, skip: Flag) -> DiseaseFree:
     schedule = demography.equations.schedule
     system = Unforced(
         demography.flat(demography.start), not demography.nonlinear_links(), _Frozen(balance, schedule.origin())
@@ -141,7 +147,7 @@ def _equilibrium(demography: Demography, balance: Balance, scaling: Scaling | No
 
 
 def _cycle(
-    demography: Demography, balance: Balance, scaling: Scaling | None, written: Balance, rtol: Array, skip: Array
+    demography: Demography, balance: Balance, scaling: Scaling | None, written: Balance, rtol: Scalar, skip: Flag
 ) -> DiseaseFree:
     schedule, start, t0 = demography.equations.schedule, demography.flat(demography.start), demography.equations.t0
     period, nonlinear = schedule.period, demography.nonlinear_links()
@@ -176,7 +182,7 @@ def _cycle(
     return DiseaseFree(Closed(lambda t: demography.state(orbit(t)), as_float(0)), schedule, [*checks, undefined])
 
 
-def find_disease_free(written: Equations, equations: Equations, skip: Array, rtol: Array) -> DiseaseFree:
+def find_disease_free(written: Equations, equations: Equations, skip: Flag, rtol: Scalar) -> DiseaseFree:
     """`equations` are those `written`, from the positive side."""
     schedule = equations.schedule
     if equations.disease_free is not None:

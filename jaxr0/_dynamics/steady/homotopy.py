@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxr0._core.linalg import irregular, rough_radius
 from jaxr0._core.runtime import Tolerance, as_float
+from jaxr0._core.shapes import Column, Flag
 
 _NEGLIGIBLE = Tolerance(2e-30)  # a share of the population that counts as nobody
 _ON_CURVE = Tolerance(1e-4)  # enough to follow the curve, since Newton's method polishes its end
@@ -46,11 +47,11 @@ class _Correction(NamedTuple):
     tries: Array
 
 
-def negligible(start: Array) -> Array:
+def negligible(start: Column) -> Array:
     return _NEGLIGIBLE() * jnp.sum(start)
 
 
-def approach(change: Callable[[Array], Array], start: Array, skip: Array) -> tuple[Approach, Array]:
+def approach(change: Callable[[Array], Array], start: Column, skip: Flag) -> tuple[Approach, Array]:
     """The end of the curve, and whether the exchange has become negligible there."""
     floor, tolerance, jacobian = negligible(start), _ON_CURVE(), jax.jacfwd(change)(start)
     fastest = jnp.max(jnp.abs(jnp.diag(jacobian))) + rough_radius(lambda v: jacobian @ v, irregular(start.size))

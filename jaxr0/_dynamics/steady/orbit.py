@@ -1,4 +1,8 @@
-"""The periodic orbit that a forced system settles to, as a piecewise polynomial."""
+"""The periodic orbit that a forced system settles to, as a piecewise Chebyshev series.
+
+R0 reads the orbit at thousands of times that are not known beforehand, so it is solved once and interpolated. On each
+panel y(t) = Σ c_k T_k, whose last coefficients estimate the error. Panels move until each has an equal share of it.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -9,8 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxr0._core.runtime import smallest
+from jaxr0._core.shapes import Column, Flag, Index, Scalar
 from jaxr0._dynamics.ode.integrate import Solver
 from jaxr0._model.schedule import Schedule
 from jaxr0._model.timing.jumps import branch_changes
@@ -30,7 +36,7 @@ class Orbit(eqx.Module):
     coefficients: Array  # panels x (degree + 1) x state
     floor: Array  # 0 for a state that the solver never found negative, and otherwise -inf
 
-    def __call__(self, t: Array) -> Array:
+    def __call__(self, t: Scalar) -> Array:
         period = self.panels[-1] - self.panels[0]
         t = t - period * jnp.floor(jax.lax.stop_gradient((t - self.panels[0]) / period))
         index = jnp.sum(self.panels[1:-1] < t)
@@ -44,12 +50,12 @@ class Orbit(eqx.Module):
         return state + jax.lax.stop_gradient(jnp.maximum(self.floor - state, 0))
 
 
-def _coefficients(states: Array) -> Array:
+def _coefficients(states: Float[Array, "times n"]) -> Array:
     rows = _DEGREE * np.arange((len(states) - 1) // _DEGREE)[:, None] + np.arange(_DEGREE + 1)
     return jnp.einsum("ck,pks->pcs", _TO_CHEBYSHEV, states[rows])
 
 
-def _unresolved(panels: Array, states: Array) -> Array:
+def _unresolved(panels: Array, states: Float[Array, "times n"]) -> Array:
     """Each panel's share of the error in the time average of the worst compartment."""
     coefficients, widths = jnp.abs(_coefficients(states)), jnp.diff(panels)[:, None]
     total = jnp.sum(widths * coefficients[:, 0], axis=0) + 1e-12 * jnp.sum(widths) * jnp.max(states)
@@ -61,7 +67,7 @@ def _scattered(count: int) -> Array:
     return (jnp.arange(count) * 0.6180339887 + 0.01) % 1
 
 
-def kinks_of(velocity: Velocity, sizes: Array, schedule: Schedule, begin: Array, skip: Array) -> Array:
+def kinks_of(velocity: Velocity, sizes: Column, schedule: Schedule, begin: Scalar, skip: Flag) -> Array:
     """The kinks in the period from `begin`, padded with other times. A year of daily temperatures has hundreds."""
     assert schedule.period is not None
     end = jnp.where(skip, begin, begin + schedule.period)
@@ -69,12 +75,12 @@ def kinks_of(velocity: Velocity, sizes: Array, schedule: Schedule, begin: Array,
     return jnp.zeros(0) if found is None else jax.lax.stop_gradient(found[0])
 
 
-def padded(times: Array, begin: Array, span: Array) -> Array:
+def padded(times: Array, begin: Array, span: Scalar) -> Array:
     """`times`, with others from the span in place of infinities."""
     return jnp.where(jnp.isfinite(times), times, jax.lax.stop_gradient(begin + span * _scattered(times.size)))
 
 
-def _in_each_period(times: Array, size: int, period: Array, periods: Array) -> Array:
+def _in_each_period(times: Array, size: int, period: Scalar, periods: Index) -> Array:
     """The finite `times`, which come first, and their returns in later periods. Infinities fill the rest."""
     if not times.size:
         return times
@@ -96,11 +102,11 @@ class Traced(NamedTuple):
     states: Array
     resolved: Array
 
-    def orbit(self, states: Array) -> Orbit:
+    def orbit(self, states: Float[Array, "times n"]) -> Orbit:
         negative = jnp.min(self.states, axis=0) < -self.system.rtol * jnp.max(self.states, axis=0)
         return Orbit(self.panels, _coefficients(states), jnp.where(negative, -jnp.inf, 0.0))
 
-    def shortest_cycle(self, periods: Array) -> Array:
+    def shortest_cycle(self, periods: Index) -> Array:
         """The fewest periods after which the state is back. A slow approach can look like a longer cycle."""
         counts, period = 1 + jnp.arange(self.system.most_periods), (self.panels[-1] - self.panels[0]) / periods
         later = jax.vmap(self.orbit(self.states))(self.panels[0] + counts * period)
@@ -109,7 +115,7 @@ class Traced(NamedTuple):
         return counts[jnp.argmax(is_back | (counts == periods))]
 
 
-def trace_orbit(system: Forced, y: Array, periods: Array, kinks: Array, free_panels: int, skip: Array) -> Traced:
+def trace_orbit(system: Forced, y: Column, periods: Index, kinks: Array, free_panels: int, skip: Flag) -> Traced:
     """The path from `y` over `periods`, on panels that end at every jump and kink and crowd where it bends."""
     period, begin, edges = system.schedule.period, system.stops[0], system.schedule.edges()
     assert period is not None

@@ -16,11 +16,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxr0._core.autodiff import by_rule_only, chosen, jvp_along, varied, with_chosen, zero_tangent
 from jaxr0._core.checks import Check, Status
 from jaxr0._core.linalg import irregular
 from jaxr0._core.runtime import Tolerance, epsilon
+from jaxr0._core.shapes import Column, Matrix, Scalar
 from jaxr0._core.undefined import undefined_derivative
 
 _NEUTRAL_MULTIPLIER = Tolerance(1.5e-8)  # this near to 1, a multiplier is 1 within the solver's error
@@ -32,18 +34,18 @@ class Settling(eqx.Module):
     linear: bool = eqx.field(static=True)  # in the state, up to a constant inflow
 
     @abc.abstractmethod
-    def follow(self, y: Array) -> tuple[Array, Array]:
+    def follow(self, y: Column) -> tuple[Array, Array]:
         """The states visited from `y`, beginning with it, and G(y)."""
 
     @abc.abstractmethod
-    def velocity(self, y: Array) -> Array:
+    def velocity(self, y: Column) -> Column:
         """The vector field, mixed over a few times if it has seasons."""
 
-    def rate_scale(self, y: Array, jacobian: Array) -> Array:
+    def rate_scale(self, y: Column, jacobian: Matrix) -> Scalar:
         """The size of G per individual. For the change over a period it is 1."""
         return jnp.ones(())
 
-    def neutral_below(self, rate_scale: Array, largest: Array) -> Array:
+    def neutral_below(self, rate_scale: Scalar, largest: Scalar) -> Scalar:
         """A singular value of J below this is lost in the error of G, so it counts as zero."""
         return _NEUTRAL_MULTIPLIER() * rate_scale
 
@@ -53,20 +55,20 @@ class Steady(Settling):
 
     flow: Callable[[Array], tuple[Array, Array]]
 
-    def follow(self, y: Array) -> tuple[Array, Array]:
+    def follow(self, y: Column) -> tuple[Array, Array]:
         return y[None], self.flow(y)[0]
 
-    def velocity(self, y: Array) -> Array:
+    def velocity(self, y: Column) -> Column:
         return self.flow(y)[0]
 
-    def rate_scale(self, y: Array, jacobian: Array) -> Array:
+    def rate_scale(self, y: Column, jacobian: Matrix) -> Scalar:
         net, gross = self.flow(y)
         # Births and deaths that cancel leave no trace in J, only their rounding.
         turnover = jnp.nan_to_num(jnp.sum(gross - jnp.abs(net)) / jnp.sum(jnp.abs(y)), posinf=0)
         fastest = jnp.maximum(jnp.max(jnp.abs(jnp.diag(jacobian))), turnover)
         return jnp.where(fastest > 0, fastest, 1)
 
-    def neutral_below(self, rate_scale: Array, largest: Array) -> Array:
+    def neutral_below(self, rate_scale: Scalar, largest: Scalar) -> Scalar:
         return 1e3 * epsilon() * jnp.maximum(rate_scale, largest)
 
 
@@ -80,7 +82,7 @@ class Bordered(NamedTuple):
     units: Array
 
     @staticmethod
-    def of(problem: Settling, y: Array, jacobian: Array, units: Array) -> "Bordered":
+    def of(problem: Settling, y: Column, jacobian: Matrix, units: Column) -> "Bordered":
         scaled = jacobian * (units / units[:, None])
         problem, y, jacobian, fixed = jax.lax.stop_gradient((problem, y, jacobian, scaled))
         left, singular_values, _ = jnp.linalg.svd(jnp.nan_to_num(fixed))
@@ -94,13 +96,13 @@ class Bordered(NamedTuple):
     def conserved_totals(self) -> Array:
         return jnp.round(jnp.trace(self.projector))
 
-    def step(self, residual: Array, to_start: Array) -> Array:
+    def step(self, residual: Column, to_start: Column) -> Column:
         pull = self.weight * self.projector @ (to_start / self.units)
         return self.units * jnp.linalg.solve(self.matrix, residual / self.units + pull)
 
 
 @jax.custom_jvp
-def _attach(problem: Settling, states: Array, units: Array) -> tuple[Array, Array]:
+def _attach(problem: Settling, states: Float[Array, "times n"], units: Column) -> tuple[Array, Array]:
     """`states`, and whether a derivative that does not exist is being taken."""
     return by_rule_only(states, problem), jnp.asarray(False)
 
@@ -142,7 +144,7 @@ def _attach_rule(primals: tuple, tangents: tuple) -> tuple:
     # A total that holds here, but did not on the way, depends on the whole course.
     path_dependent = jnp.any(jnp.abs(frozen.projector @ ((fixed.start - end) / units)) > SAME_STATE())
 
-    def marked(states: Array, point: list[Array]) -> tuple[Array, Array]:
+    def marked(states: Float[Array, "times n"], point: list[Array]) -> tuple[Array, Array]:
         states, first = undefined_derivative(states, point, [mark | path_dependent for mark in unbalancing], "")
         states, second = undefined_derivative(states, point, reweighting, "", order=2 if has_first_order else 1)
         return states, first.failed | second.failed
@@ -154,7 +156,7 @@ def _attach_rule(primals: tuple, tangents: tuple) -> tuple:
 _attach.defjvp(_attach_rule, symbolic_zeros=True)
 
 
-def attach(problem: Settling, states: Array, units: Array, owner: str) -> tuple[Array, Check]:
+def attach(problem: Settling, states: Float[Array, "times n"], units: Column, owner: str) -> tuple[Array, Check]:
     """`states`, found earlier, with the derivatives that G = 0 gives them, and a warning where there are none."""
     states, undefined = _attach(problem, states, jax.lax.stop_gradient(units))
     message = (

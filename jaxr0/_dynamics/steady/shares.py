@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool
 
 from jaxr0._core.batching import batch_any
 from jaxr0._core.linalg import irregular
 from jaxr0._core.runtime import Tolerance
+from jaxr0._core.shapes import Column, Scalar
 
 from .attractor import Elements
 
@@ -39,7 +41,7 @@ class AtFixedSize(eqx.Module):
     held: Array
     hidden: tuple[bool, ...] = eqx.field(static=True)
 
-    def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
+    def __call__(self, t: Scalar, y: Column) -> tuple[Array, Array]:
         net, gross = self.balance(t, y)
         counted = self.held & ~np.array(self.hidden)
         total = counted @ y
@@ -53,7 +55,7 @@ def _connected(adjacent: Array) -> Array:
 
 
 def find_scaling(
-    balance: Balance, infection: Callable[[Array, Array], Array], start: Array, elements: Elements, times: Array
+    balance: Balance, infection: Callable[[Array, Array], Array], start: Column, elements: Elements, times: Array
 ) -> Scaling:
     """`infection(t, y)` gives the rates of F and V at the uninfected state `y`."""
     state, size = elements.typical(start) * (1 + 0.3 * irregular(start.size)), start.size
@@ -61,15 +63,15 @@ def find_scaling(
     slopes = jax.vmap(jax.jacfwd(lambda t, y: balance(t, y)[0], 1), (0, None))(times[:8], state)
     together = _connected(jnp.any(slopes != 0, axis=0) | np.equal.outer(elements.groups, elements.groups))
 
-    def test(members: Array) -> tuple[Array, Array]:
+    def test(members: Bool[Array, " n"]) -> tuple[Array, Array]:
         """Whether the flows scale with `members`, and whether F and V then stay as they are."""
         scale = jnp.where(members, factor, 1)
 
-        def scales(t: Array) -> Array:
+        def scales(t: Scalar) -> Array:
             net, gross = balance(t, state)
             return jnp.all(jnp.abs(balance(t, scale * state)[0] / scale - net) <= tolerance * gross)
 
-        def stays(t: Array) -> Array:
+        def stays(t: Scalar) -> Array:
             rates = infection(t, state)
             return jnp.all(jnp.abs(infection(t, scale * state) - rates) <= tolerance * jnp.abs(rates))
 

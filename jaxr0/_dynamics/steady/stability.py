@@ -1,8 +1,10 @@
-"""The eigenvalues at an equilibrium."""
+"""The eigenvalues at an equilibrium, with the derivatives dλ = w* dJ v / w* v from their own two eigenvectors."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxr0._core.shapes import Matrix
 
 
 @jax.custom_jvp
@@ -29,7 +31,7 @@ def _attach_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _attach(*primals), jnp.sum(left * (tangents[0] @ right), axis=0)
 
 
-def spectrum(jacobian: Array, conserved_totals: Array) -> Array:
+def spectrum(jacobian: Matrix, conserved_totals: Array) -> Array:
     """The eigenvalues by falling real part, and last an exact zero for each conserved total."""
     values, left, right = jax.lax.linalg.eig(jnp.nan_to_num(jax.lax.stop_gradient(jacobian)))
     neutral = jnp.argsort(jnp.argsort(jnp.abs(values))) < conserved_totals

@@ -7,9 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxr0._core.linalg import irregular
 from jaxr0._core.runtime import Tolerance, as_float, epsilon, smallest
+from jaxr0._core.shapes import Column, Flag, Index, Matrix, Scalar
 from jaxr0._dynamics.ode.integrate import Field, Path, Problem, Solver, integrate, longest_step
 from jaxr0._model.schedule import Schedule
 
@@ -30,14 +32,14 @@ _SLOWEST_STRIDE = Tolerance(1.5e-8)  # as a share of the fastest rate. Longer st
 _RUNAWAY = 1e30  # growth by this factor will not stop
 
 
-def _has_run_away(y: Array, start: Array) -> Array:
+def _has_run_away(y: Array, start: Column) -> Array:
     return jnp.max(y) > _RUNAWAY * jnp.maximum(jnp.max(start), 1)
 
 
 class Uninfected(Field):
     velocity: Velocity
 
-    def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
+    def __call__(self, t: Scalar, y: Column) -> tuple[Array, Array]:
         return self.velocity(t, y), jnp.zeros(0)
 
 
@@ -48,7 +50,7 @@ class _Pair(Field):
     start: Array
     elements: Elements = eqx.field(static=True)
 
-    def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
+    def __call__(self, t: Scalar, y: Column) -> tuple[Array, Array]:
         both = jax.vmap(self.velocity, (None, 0))(t, self.floored(y.reshape(2, -1)))
         return both.ravel(), jnp.abs(both[0])
 
@@ -56,19 +58,19 @@ class _Pair(Field):
         """A resident strain may pass through a trough too deep for floating point, and must come back."""
         return jnp.where((self.start > 0) & ~self.elements.is_hidden, jnp.maximum(y, smallest()), y)
 
-    def tally_noise(self, y: Array) -> Array:
+    def tally_noise(self, y: Column) -> Array:
         return jnp.full(self.start.size, jnp.inf)
 
-    def state_noise(self, y: Array) -> Array | None:
+    def state_noise(self, y: Column) -> Array | None:
         """A delay's outflow is a difference of its hidden states."""
         hidden = jnp.abs(y[: self.start.size]) * self.elements.is_hidden
         return 500 * epsilon() * jnp.max(hidden) if any(self.elements.hidden) else None
 
-    def must_stop(self, t: Array, y: Array) -> Array:
+    def must_stop(self, t: Scalar, y: Column) -> Flag:
         return _has_run_away(y, self.start)
 
     def follow(
-        self, pair: Array, ts: Array, schedule: Schedule, longest: Array, steps: int, skip: Array
+        self, pair: Float[Array, "2 n"], ts: Array, schedule: Schedule, longest: Scalar, steps: int, skip: Flag
     ) -> tuple[Array, Path]:
         rtol, atol = as_float(max(1e-8, 500 * epsilon())), as_float(smallest())
         problem = Problem(self, pair.ravel(), ts, schedule, rtol, atol, longest, skip)
@@ -76,24 +78,24 @@ class _Pair(Field):
         return self.floored(path.last_state.reshape(2, -1)), path
 
 
-def _with_neighbour(y: Array) -> Array:
+def _with_neighbour(y: Column) -> Float[Array, "2 n"]:
     return jnp.stack([y, y * (1 + _NEIGHBOUR() * irregular(y.size))])
 
 
-def _oscillates(before: Array, after: Array, travelled: Array, elements: Elements) -> Array:
+def _oscillates(before: Column, after: Column, travelled: Column, elements: Elements) -> Flag:
     return jnp.any((travelled > 2 * jnp.abs(after - before) + jnp.abs(after) / 2) & ~elements.is_hidden)
 
 
-def _not_yet(start: Array, skip: Array, remembered: int) -> Waited:
+def _not_yet(start: Column, skip: Flag, remembered: int) -> Waited:
     no = jnp.asarray(False)
     return Waited(start, start, no, jnp.int32(1), skip, no, jnp.full((remembered, start.size), jnp.nan, start.dtype))
 
 
 class Unforced(Steady, Dynamics):
-    def before_waiting(self, skip: Array) -> Waited:
+    def before_waiting(self, skip: Flag) -> Waited:
         return _not_yet(self.start, skip, 0)
 
-    def wait(self, now: Waited, attempt: Array, elements: Elements) -> Waited:
+    def wait(self, now: Waited, attempt: Index, elements: Elements) -> Waited:
         rate = self.rate_scale(now.y, jax.jacfwd(self.velocity)(now.y))
         if self.linear:
             return now._replace(y=self._stride(now.y, rate, elements, attempt == 0), over=attempt > 0)
@@ -107,7 +109,7 @@ class Unforced(Steady, Dynamics):
         over = path.stopped | _has_run_away(y, self.start) | (attempt >= _MOST_WAITS) | (is_stiff & (attempt > 16))
         return now._replace(y=y, neighbour=neighbour, oscillates=oscillates, over=over)
 
-    def _stride(self, y: Array, rate: Array, elements: Elements, skip: Array) -> Array:
+    def _stride(self, y: Column, rate: Scalar, elements: Elements, skip: Flag) -> Column:
         """Implicit Euler steps that lengthen unless the path bends. They pass stiff stretches, but damp any cycle."""
 
         longest = 1 / (_SLOWEST_STRIDE() * rate)
@@ -132,10 +134,10 @@ class Unforced(Steady, Dynamics):
         unfinished = lambda state: ~state[3] & (state[2] < 1000)
         return jax.lax.while_loop(unfinished, advance, (y, 0.1 / rate, jnp.int32(0), jnp.asarray(skip)))[0]
 
-    def linearised(self, y: Array, periods: Array) -> tuple[Array, Array]:
+    def linearised(self, y: Column, periods: Index) -> tuple[Column, Matrix]:
         return self.velocity(y), jax.jacfwd(self.velocity)(y)
 
-    def is_root(self, y: Array, sizes: Array, residual: Array, jacobian: Array, step: Array) -> Array:
+    def is_root(self, y: Column, sizes: Column, residual: Column, jacobian: Matrix, step: Column) -> Flag:
         rounding = 100 * epsilon() * (self.flow(y)[1] + jnp.abs(jacobian) @ jnp.abs(y))
         return jnp.all((jnp.abs(residual) <= rounding) & (jnp.abs(step) <= SAME_STATE() * sizes))
 
@@ -146,7 +148,7 @@ class Unforced(Steady, Dynamics):
 class _Timeless(eqx.Module):
     system: Steady
 
-    def __call__(self, t: Array, y: Array) -> Array:
+    def __call__(self, t: Scalar, y: Column) -> Array:
         return self.system.velocity(y)
 
 
@@ -168,25 +170,25 @@ class Forced(Dynamics):
             1e-40 * jnp.sum(jnp.abs(jax.lax.stop_gradient(self.start))) if self.linear else as_float(0)
         )
 
-    def path(self, y: Array, solver: Solver) -> Path:
+    def path(self, y: Column, solver: Solver) -> Path:
         rtol = jnp.maximum(self.rtol * 1e-4, 500 * epsilon())
         longest = longest_step(self.schedule, self.stops[0], self.sharp)
         problem = Problem(self.field, y, self.stops, self.schedule, rtol, self.atol, longest, ~jnp.all(jnp.isfinite(y)))
         return integrate(problem, solver, many_inputs_reverse=False)
 
-    def follow(self, y: Array) -> tuple[Array, Array]:
+    def follow(self, y: Column) -> tuple[Array, Array]:
         """The states at all the stops."""
         states = jnp.concatenate([y[None], self.path(y, Solver()).states])
         return states, states[-1] - y
 
-    def velocity(self, y: Array) -> Array:
+    def velocity(self, y: Column) -> Column:
         times = self.stops[0] + (self.stops[-1] - self.stops[0]) * (jnp.arange(16) + 0.382) / 16
         return (self.stops[-1] - self.stops[0]) * jnp.mean(jax.vmap(self.field.velocity, (0, None))(times, y), axis=0)
 
-    def before_waiting(self, skip: Array) -> Waited:
+    def before_waiting(self, skip: Flag) -> Waited:
         return _not_yet(self.start, skip, self.most_periods + 1)
 
-    def wait(self, now: Waited, attempt: Array, elements: Elements) -> Waited:
+    def wait(self, now: Waited, attempt: Index, elements: Elements) -> Waited:
         longest = longest_step(self.schedule, self.stops[0], self.sharp)
 
         def one_period(state: tuple) -> tuple:
@@ -215,8 +217,8 @@ class Forced(Dynamics):
         oscillates = _oscillates(latest, y, travelled, elements)
         return Waited(history[back], neighbour + (history[back] - y), oscillates, periods, over, exhausted, history)
 
-    def linearised(self, y: Array, periods: Array) -> tuple[Array, Array]:
-        def after_one(y: Array) -> Array:
+    def linearised(self, y: Column, periods: Index) -> tuple[Column, Matrix]:
+        def after_one(y: Column) -> Array:
             path = self.path(y, Solver(adjoint=_FORWARD))
             return jnp.where(path.failed, jnp.nan, path.states[-1])
 
@@ -224,7 +226,7 @@ class Forced(Dynamics):
         multipliers, after = jax.jacfwd(after_all, has_aux=True)(y)
         return after - y, multipliers - jnp.eye(y.size)
 
-    def is_root(self, y: Array, sizes: Array, residual: Array, jacobian: Array, step: Array) -> Array:
+    def is_root(self, y: Column, sizes: Column, residual: Column, jacobian: Matrix, step: Column) -> Flag:
         allowed = jnp.maximum(self.rtol / 50, 2e3 * epsilon()) * sizes + 1e4 * self.atol
         return jnp.all((jnp.abs(step) <= allowed) & (jnp.abs(residual) <= allowed))
 

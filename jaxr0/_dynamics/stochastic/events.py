@@ -2,7 +2,8 @@
 
 A step looks at a window of time with no jump in it, and bounds the total rate there. A candidate
 time is drawn at that bound, and is kept with probability rate / bound. This is exact while the
-bound holds, and a rate found above its bound fails the run.
+bound holds, and a rate found above its bound fails the run. Thinning is due to Lewis and Shedler (1979), and leaps,
+which draw a Poisson number of events for each flow, to Gillespie (2001).
 """
 
 import math
