@@ -21,6 +21,7 @@ from ._explore.sweep.sweep import sweep as sweep
 from ._inference.fit import fit as fit
 from ._inference.fit import fit_many as fit_many
 from ._inference.forecast.bands import Forecast as Forecast
+from ._inference.loading import load_fit as load_fit
 from ._inference.observation.likelihoods import LeastAbsolute as LeastAbsolute
 from ._inference.observation.likelihoods import LeastSquares as LeastSquares
 from ._inference.observation.likelihoods import Likelihood as Likelihood
@@ -29,7 +30,6 @@ from ._inference.observation.likelihoods import NegativeBinomial as NegativeBino
 from ._inference.observation.likelihoods import Normal as Normal
 from ._inference.observation.likelihoods import Poisson as Poisson
 from ._inference.result import Fit as Fit
-from ._inference.saving.loading import load_fit as load_fit
 from ._inference.uncertainty.bayes import LogDensity as LogDensity
 from ._inference.uncertainty.intervals import Interval as Interval
 from ._inference.uncertainty.profile import Profile as Profile

@@ -10,8 +10,8 @@ from typing import Any
 
 import jaxr0
 from jaxr0._core.messages import worded
-from jaxr0._dynamics.tables import moments
 from jaxr0._inference.report.misfit import DOES_NOT_FOLLOW
+from jaxr0._model.calendar import calendar_of
 from jaxr0._threshold.reproduction import first_switch
 from jaxr0._threshold.solution import before_switch
 
@@ -77,7 +77,7 @@ def readable(result: jaxr0.Fit, row: dict[str, Any]) -> tuple[str, str, str, str
     """A name, the estimate, its interval and a remark."""
     remarks = [_REMARKS[row["status"]]] if row["status"] in _REMARKS else []
     if row["name"] == "t0" and result.origin is not None:
-        remarks.append(str(moments(row["estimate"], result.origin, result.model.time_unit).astype("datetime64[D]")))
+        remarks.append(str(calendar_of(result.model, result.origin).moments(row["estimate"]).astype("datetime64[D]")))
     interval = _span(row["low"], row["high"]) if row["status"] else ""
     return row["name"], shown(row["estimate"]), interval, "; ".join(remarks)
 

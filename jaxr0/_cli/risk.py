@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxr0
 from jaxr0._core.names import require_known
-from jaxr0._dynamics.tables import moments
+from jaxr0._model.calendar import calendar_of
 from jaxr0._model.layout import layout_of
 from jaxr0._plots.seasons import is_annual, month_edges, period_of
 from jaxr0._plots.thresholds import described, draw_risk, one_period
@@ -53,7 +53,7 @@ def risks(model: Any, introduced: Any, origin: Any, times: dict[str, Any], *, dr
     """The table and the curve come from one solve. `how` goes to `outbreak_probability`."""
     count, curve = len(times["t"]), one_period(model, origin) if drawn else times["t"][:0]
     chances = np.asarray(jaxr0.outbreak_probability(model, np.append(times["t"], curve), introduced, **how))
-    dates = {} if origin is None else {"date": moments(times["t"], origin, model.time_unit).astype("datetime64[D]")}
+    dates = {} if origin is None else {"date": calendar_of(model, origin).moments(times["t"]).astype("datetime64[D]")}
     drawing = lambda ax: draw_risk(ax, model, introduced, origin, chances[count:])
     return Output(table=times | dates | {"outbreak_probability": chances[:count]}, drawing=drawing if drawn else None)
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxr0._data.calendars import as_moments, to_model_time
+from jaxr0._data.calendars import as_moments
+from jaxr0._model.calendar import Calendar
 
 _MOST_VALUES = 10_000_000
 
@@ -44,7 +45,7 @@ def model_time(text: str, flag: str, origin: np.ndarray | None, unit: str) -> fl
         return number(text, flag)
     if origin is None:
         raise ValueError(f"{flag} got the date {text}, which needs dated times: give the date of t = 0 as --origin.")
-    return float(to_model_time(date(text, flag), origin, unit))
+    return float(Calendar(unit, origin).times(date(text, flag)))
 
 
 def numbers(text: str, flag: str) -> Any:

@@ -1,4 +1,4 @@
-"""Dates, and the model times that stand for them."""
+"""Reading dates, or the plain numbers that stand in their place."""
 
 import datetime
 import re
@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-_CALENDAR_UNITS = {"month": "datetime64[M]", "year": "datetime64[Y]"}
 DAYS_IN = {"day": 1, "week": 7}
 MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 DAY = np.timedelta64(1, "D")
@@ -44,33 +43,3 @@ def as_moments(values: Any, name: str) -> np.ndarray:
 
 def start_of_year(date: np.ndarray) -> np.ndarray:
     return date.astype("datetime64[Y]").astype("datetime64[D]")
-
-
-def _following(whole: np.ndarray) -> np.ndarray:
-    return (whole.astype(np.int64) + 1).astype(whole.dtype)
-
-
-def _position(dates: np.ndarray, unit: str) -> np.ndarray:
-    """Time since 1970, with every calendar month or year lasting 1."""
-    whole = dates.astype(_CALENDAR_UNITS[unit])
-    first, following = whole.astype("datetime64[D]"), _following(whole).astype("datetime64[D]")
-    return whole.astype(float) + (dates - first) / (following - first)
-
-
-def to_model_time(dates: np.ndarray, origin: np.ndarray, unit: str) -> np.ndarray:
-    if unit in DAYS_IN:
-        return (dates - origin) / DAY / DAYS_IN[unit]
-    return _position(dates, unit) - _position(origin, unit)
-
-
-def to_dates(times: Any, origin: np.ndarray, unit: str) -> np.ndarray:
-    """The inverse of `to_model_time`, to the second."""
-    times = np.asarray(times, float)
-    if unit in DAYS_IN:
-        first, days = origin, times * DAYS_IN[unit]
-    else:
-        position = times + _position(origin, unit)
-        whole = np.floor(position).astype(np.int64).astype(_CALENDAR_UNITS[unit])
-        first = whole.astype("datetime64[D]")
-        days = (position % 1) * ((_following(whole).astype("datetime64[D]") - first) / DAY)
-    return as_moments(first + np.round(days * 86400).astype("timedelta64[s]"), "times")

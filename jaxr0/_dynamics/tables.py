@@ -8,8 +8,6 @@ import numpy as np
 
 from jaxr0._core.checks import Status
 from jaxr0._core.display import by_group
-from jaxr0._core.messages import worded
-from jaxr0._data.calendars import as_moments, is_dated, to_dates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,16 +25,6 @@ def failures(status: Any) -> str:
     reasons = ", ".join(Status(code).name for code in np.unique(codes) if code)
     share = f"{np.count_nonzero(codes)} of {codes.size} " if np.ndim(status) else ""
     return f" {share}FAILED: {reasons}." if reasons else ""
-
-
-def moments(times: Any, origin: Any, unit: str) -> np.ndarray:
-    """Dates, if there is an `origin`: the date of t = 0."""
-    if origin is None:
-        return np.asarray(times)
-    date = as_moments(origin, "origin")
-    if date.ndim or not is_dated(date):
-        raise ValueError(worded("<origin> must be one date, such as '2020-01-01'; got {origin!r}.", origin=origin))
-    return to_dates(times, date, unit)
 
 
 def row_index(levels: dict[str, np.ndarray]) -> "pd.Index":

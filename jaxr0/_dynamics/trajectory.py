@@ -9,7 +9,8 @@ from jax import Array
 from jaxr0._core.checks import Status
 from jaxr0._core.display import Shown
 from jaxr0._core.names import ByName
-from jaxr0._dynamics.tables import batch_names, failures, holds_numbers, moments, row_index, side_by_side
+from jaxr0._dynamics.tables import batch_names, failures, holds_numbers, row_index, side_by_side
+from jaxr0._model.calendar import Calendar
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,7 +47,7 @@ class Trajectory(Shown, eqx.Module):
         """
         import pandas as pd
 
-        ts, outer = moments(self.ts, origin, self.time_unit), np.shape(self.status)
+        ts, outer = Calendar(self.time_unit, origin).moments(self.ts), np.shape(self.status)
         names = batch_names(ts.ndim - 1) + ["run"] * (len(outer) - ts.ndim + 1)
         shape = (*outer, ts.shape[-1])
         levels = dict(zip(names, np.indices(shape)[:-1], strict=True))

@@ -99,7 +99,7 @@ def fit_many(model: Any, cases: Mapping[Any, Any] | Sequence[Any], **options: An
     """
     arguments = inspect.signature(fit).bind(model, cases, **options)
     arguments.apply_defaults()
-    settings = Settings(**{name: arguments.arguments[name] for name in Settings._fields})
+    settings = Settings(**{name: value for name, value in arguments.arguments.items() if name in Settings._fields})
     if not (data := _keyed(cases)):
         raise TypeError(f"fit_many needs a dict or a list of one or more Cases; got {cases!r}.")
     models = _keyed(model) or {key: model for key in data}
@@ -114,7 +114,7 @@ def fit_many(model: Any, cases: Mapping[Any, Any] | Sequence[Any], **options: An
         except ValueError as error:
             raise ValueError(Message(f"In data set {key!r}: ", error)) from None
 
-    needs = [sizes_for(one.objective.model, one.series, one.origin) for one in map(prepared, data)]
+    needs = [sizes_for(one.series, one.calendar) for one in map(prepared, data)]
     largest = Sizes(*map(max, zip(*needs, strict=True)))
 
     def attempt(key: Any) -> Optimum | Exception:

@@ -16,6 +16,7 @@ from jaxr0._core.messages import worded
 from jaxr0._core.names import ByName, require_known
 from jaxr0._inference.estimation.calibration import require_counts
 from jaxr0._inference.estimation.coordinates import labels_of
+from jaxr0._inference.estimation.multistart import polish
 from jaxr0._inference.estimation.optimum import Optimum
 from jaxr0._inference.forecast.bands import forecasts
 from jaxr0._inference.forecast.future import extended
@@ -34,9 +35,10 @@ from jaxr0._inference.uncertainty.profile import BetterOptimum, Profile, profile
 from jaxr0._inference.uncertainty.quantities import Quantity
 from jaxr0._model.layout import unpack
 from jaxr0._model.model import Model
+from jaxr0._plots import fits as figures
 
 from .report import diagnostics, summary
-from .saving import file_format as record
+from .saving import file_format
 from .uncertainty import bayes
 
 if TYPE_CHECKING:
@@ -77,21 +79,21 @@ class Fit:
         self.loss, self.aic, self.converged = optimum.misfit, summary.aic(optimum), optimum.converged
         self.likelihood = self._as_given(optimum.likelihoods)
         self.observe = self._as_given([one.observe for one in calibration.series])
-        self.cases, self.origin = self._as_given([one.cases for one in calibration.series]), calibration.origin
+        self.cases, self.origin = self._as_given([one.cases for one in calibration.series]), optimum.calendar.origin
 
     @property
     def _optimum(self) -> Optimum:
         return self._found
 
     def _as_given(self, values: Any) -> Any:
-        return as_given([one.name for one in self._optimum.calibration.series], values)
+        return as_given([one.name for one in self._optimum.series], values)
 
     @functools.cached_property
     def _summary(self) -> summary.Summary:
         return summary.summary_of(self._optimum)
 
     def _record(self) -> dict[str, Any]:
-        return record.record_of(self._optimum, self._summary)
+        return file_format.record_of(self._optimum, self._summary)
 
     @property
     def model(self) -> Model:
@@ -196,7 +198,7 @@ class Fit:
         self._warn(method)
         return found
 
-    def profile(self, of: Of, level: float = 0.95) -> Profile:
+    def profile(self, of: Of, level: float = 0.95) -> "Profile[Fit]":
         """The profile likelihood of a parameter, or of a function of the model that returns one number."""
         quantity = Quantity(self._optimum.calibration, of)
         if shape := quantity(self._optimum.u).shape:
@@ -206,14 +208,15 @@ class Fit:
         self._warn("profile")
         return found
 
-    def _profile(self, quantity: Quantity, level: float, element: tuple[int, ...]) -> Profile:
+    def _profile(self, quantity: Quantity, level: float, element: tuple[int, ...]) -> "Profile[Fit]":
         optimum = self._optimum
         for _ in range(5):
             try:
                 found = profile_of(optimum, quantity, level, element)
             except BetterOptimum as lead:
-                searcher = optimum.calibration.searcher._replace(optimiser=None, budget=400)
-                optimum = Optimum.among(optimum.calibration, [searcher.polish(lead.u)])
+                calibration = optimum.calibration
+                defaults = calibration.settings._replace(optimiser=None, max_iterations=None)
+                optimum = Optimum.among(calibration, [polish(calibration._replace(settings=defaults), lead.u)])
                 continue
             if optimum is self._optimum:
                 return found
@@ -236,7 +239,7 @@ class Fit:
         progress: bool | None = None,
     ) -> Any:
         """A `Forecast` of the fitted counts themselves. The options are those of `forecast`."""
-        series = self._optimum.calibration.series
+        series = self._optimum.series
         options = {"level": level, "method": method, "draws": draws, "seed": seed, "progress": progress}
         with traced_once():
             return self._as_given(forecasts(self._optimum, series, [0] * len(series), None, **options))
@@ -272,7 +275,7 @@ class Fit:
         optimum = self._optimum
         if scenario is None and scenario_from is not None:
             raise ValueError("scenario_from needs a scenario.")
-        fitted = optimum.calibration.series
+        fitted = optimum.series
         series, firsts = [extended(one, until, steps) for one in fitted], [len(one.cases) for one in fitted]
         change = None if scenario is None else Scenario(optimum, scenario, scenario_from)
         options = {"level": level, "method": method, "draws": draws, "seed": seed, "progress": progress}
@@ -320,10 +323,8 @@ class Fit:
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write the estimates, their covariance, the counts, the settings and the versions as JSON, for `load_fit`."""
         require_writable(Path(path), overwrite)
-        record.write(self._record(), Path(path))
+        file_format.write(self._record(), Path(path))
 
     def plot(self, ax: "Axes | None" = None, *, series: str | None = None, band: Any = None) -> "Axes":
         """The counts and the fitted curve, with a `Forecast` shaded if one is given as `band`."""
-        from jaxr0 import plot
-
-        return plot.fit(self, ax=ax, series=series, band=band)
+        return figures.fit(self, ax=ax, series=series, band=band)

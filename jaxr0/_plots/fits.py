@@ -1,25 +1,58 @@
-"""Fits, their residuals, forecasts and profiles."""
+"""Fits, their residuals, forecasts and profiles.
+
+Those results draw themselves by calling this module, so it names what it reads from them and does not import them.
+"""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Final, Protocol
 
 import numpy as np
 
 from jaxr0._core.display import by_group
 from jaxr0._core.names import require_known
 from jaxr0._model.layout import layout_of
+from jaxr0._model.model import Model
 
 from .style import BLUE, INK, PALETTE, VERMILION, axes, legend, percent, plain, time_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxr0 import Fit, Forecast, Profile
-
 _USUAL_DAYS = {"day": (1, 1), "week": (7, 7), "month": (28, 31), "quarter": (90, 92), "year": (365, 366)}
 
 
-def _compartments_counted(result: "Fit", series: str | None) -> list[str]:
+class Fit(Protocol):
+    cases: Any
+    observe: Any
+
+    @property
+    def model(self) -> Model: ...
+    def predict(self) -> Any: ...
+    def residuals(self) -> Any: ...
+
+
+class Forecast(Protocol):
+    start: Final[np.ndarray]
+    end: Final[np.ndarray]
+    expected: Final[np.ndarray]
+    low: Final[np.ndarray]
+    high: Final[np.ndarray]
+    expected_low: Final[np.ndarray]
+    expected_high: Final[np.ndarray]
+    level: Final[float]
+    time_unit: Final[str]
+    is_prevalence: Final[bool]
+
+
+class Profile(Protocol):
+    name: Final[str]
+    values: Final[np.ndarray]
+    excess: Final[np.ndarray]
+    threshold: Final[float]
+    interval: Final[Any]
+
+
+def _compartments_counted(result: Fit, series: str | None) -> list[str]:
     """Empty if the counts are of a flow."""
     names, known = _one_series(result, series, result.observe), layout_of(result.model).compartments
     return [name for name in names if name in known or name.rpartition("[")[0] in known]
@@ -45,7 +78,7 @@ def _count_label(intervals: Any, unit: str) -> str:
     return "count in each interval"
 
 
-def _one_series(result: "Fit", series: str | None, values: Any) -> Any:
+def _one_series(result: Fit, series: str | None, values: Any) -> Any:
     if not isinstance(result.cases, Mapping):
         if series is not None:
             raise ValueError(f"This fit has one series, without a name; got series={series!r}.")
@@ -66,7 +99,7 @@ def _groups(values: Any, colour: str) -> list[tuple[str, np.ndarray, str]]:
     ]
 
 
-def _shade(ax: "Axes", band: "Forecast", colour: str, line: str | None) -> None:
+def _shade(ax: "Axes", band: Forecast, colour: str, line: str | None) -> None:
     x, level = _times(band, band.is_prevalence), percent(band.level)
     if len(x) == 1:  # a band needs a width
         x = np.array([band.start[0], band.end[0]])
@@ -85,9 +118,7 @@ def _shade(ax: "Axes", band: "Forecast", colour: str, line: str | None) -> None:
         ax.plot(x, stretched(expected), color=shade, linestyle="--", label=f"{line}{suffix}")
 
 
-def fit(
-    result: "Fit", *, ax: "Axes | None" = None, series: str | None = None, band: "Forecast | None" = None
-) -> "Axes":
+def fit(result: Fit, *, ax: "Axes | None" = None, series: str | None = None, band: Forecast | None = None) -> "Axes":
     """The counts, and their expected values under the fitted model.
 
     New cases stand at the middle of each interval, and current ones at its start.
@@ -115,7 +146,7 @@ def fit(
     return ax
 
 
-def residuals(result: "Fit", *, ax: "Axes | None" = None, series: str | None = None) -> "Axes":
+def residuals(result: Fit, *, ax: "Axes | None" = None, series: str | None = None) -> "Axes":
     """Pearson residuals over time. Long runs on one side of zero mean that the model misses something."""
     cases, values = (_one_series(result, series, values) for values in (result.cases, result.residuals()))
     ax, x = axes(ax), _times(cases, bool(_compartments_counted(result, series)))
@@ -128,7 +159,7 @@ def residuals(result: "Fit", *, ax: "Axes | None" = None, series: str | None = N
     return ax
 
 
-def forecast(forecast: "Forecast", *, ax: "Axes | None" = None) -> "Axes":
+def forecast(forecast: Forecast, *, ax: "Axes | None" = None) -> "Axes":
     """Expected counts with their bands, from `Fit.forecast` or `Fit.band`."""
     if isinstance(forecast, Mapping):
         raise TypeError(f"This holds a forecast for each of the series {list(forecast)}: pass one of them.")
@@ -140,7 +171,7 @@ def forecast(forecast: "Forecast", *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def profile(profile: "Profile", *, ax: "Axes | None" = None) -> "Axes":
+def profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":
     """How much worse the best fit is with one quantity held at each value, from `Fit.profile`."""
     ax, interval, order = axes(ax), profile.interval, np.argsort(profile.values)
     values, excess = np.asarray(profile.values)[order], np.asarray(profile.excess)[order]

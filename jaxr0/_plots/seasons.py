@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxr0._data.calendars import to_model_time
-from jaxr0._dynamics.tables import moments
+from jaxr0._model.calendar import calendar_of
 
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0, "year": 1.0}
@@ -28,7 +27,7 @@ def month_edges(model: Any, origin: Any = None) -> tuple[np.ndarray, list[str]]:
 
     Without an `origin`, t = 0 is 1 January.
     """
-    (zero,) = moments([0.0], _COMMON_YEAR if origin is None else origin, model.time_unit)
-    months = zero.astype("datetime64[M]") + np.arange(13)
-    edges = to_model_time(months.astype("datetime64[D]"), zero, model.time_unit)
+    calendar = calendar_of(model, _COMMON_YEAR if origin is None else origin)
+    months = calendar.moments(0.0).astype("datetime64[M]") + np.arange(13)
+    edges = calendar.times(months.astype("datetime64[D]"))
     return edges, [MONTHS[month % 12] for month in months[:-1].astype(int)]

@@ -5,8 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import jaxr0
+from jaxr0._branching.extinction import outbreak_probability
 from jaxr0._core.display import by_group
+from jaxr0._explore.sweep.sweep import sweep
+from jaxr0._model.matrix_model import MatrixModel
+from jaxr0._model.model import Model
+from jaxr0._threshold.approximations.truncations import TimeAveraged
+from jaxr0._threshold.reproduction import r0
 
 from .seasons import is_annual, month_edges, period_of
 from .style import BLUE, INK, VERMILION, axes, legend, line_style, plain
@@ -25,7 +30,7 @@ def described(introduced: Any) -> str:
 
 def one_period(model: Any, origin: Any) -> np.ndarray:
     """Times close enough together to draw a curve through."""
-    if isinstance(model, jaxr0.MatrixModel):
+    if isinstance(model, MatrixModel):
         return np.arange(len(np.asarray(model.births)))
     if is_annual(model):
         edges, _ = month_edges(model, origin)
@@ -38,13 +43,13 @@ def one_period(model: Any, origin: Any) -> np.ndarray:
 def draw_risk(ax: "Axes | None", model: Any, introduced: Any, origin: Any, chances: np.ndarray) -> "Axes":
     """`chances` are at the times of `one_period`."""
     ts, months = one_period(model, origin), month_edges(model, origin) if is_annual(model) else None
-    label = "season of introduction" if isinstance(model, jaxr0.MatrixModel) else "time of introduction"
-    if months is None and isinstance(model, jaxr0.Model):
+    label = "season of introduction" if isinstance(model, MatrixModel) else "time of introduction"
+    if months is None and isinstance(model, Model):
         label += f" ({model.time_unit}s)"
     ax = axes(ax)
     marker = "o" if len(ts) < _POINTS else None
     ax.plot(ts, chances, marker=marker, label=plain(described(introduced)), clip_on=False, **line_style(len(ax.lines)))
-    if isinstance(model, jaxr0.MatrixModel):
+    if isinstance(model, MatrixModel):
         ax.locator_params(axis="x", integer=True)
     if months is not None:
         edges, names = months
@@ -66,12 +71,12 @@ def risk(model: Any, introduced: Any, *, ax: "Axes | None" = None, origin: Any =
         introduced: the cases by compartment, like `{"E": 1}`.
         origin: the date of t = 0; by default 1 January.
     """
-    chances = jaxr0.outbreak_probability(model, one_period(model, origin), introduced)
+    chances = outbreak_probability(model, one_period(model, origin), introduced)
     return draw_risk(ax, model, introduced, origin, np.asarray(chances))
 
 
 def time_averaged_r0(model: Any) -> Any:
-    return jaxr0.r0(model, method=jaxr0.TimeAveraged())
+    return r0(model, method=TimeAveraged())
 
 
 def draw_threshold(ax: "Axes") -> None:
@@ -91,8 +96,8 @@ def r0_curve(model: Any, name: str, values: Any, *, ax: "Axes | None" = None, av
     if values.ndim != 1 or values.size < 2:
         raise ValueError(f"values must be a list of two or more numbers; got shape {values.shape}.")
     values = np.sort(values)
-    along = lambda fn: jaxr0.sweep(fn, model, grid={name: values})[fn.__name__].values
-    periodic, ax = along(jaxr0.r0), axes(ax)
+    along = lambda fn: sweep(fn, model, grid={name: values})[fn.__name__].values
+    periodic, ax = along(r0), axes(ax)
     ax.plot(values, periodic, color=BLUE, label="R0")
     if averaged:
         ax.plot(values, along(time_averaged_r0), color=VERMILION, linestyle="--", label="time-averaged R0")

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxr0._core.display import by_group
 from jaxr0._core.names import require_known
-from jaxr0._dynamics.tables import moments
+from jaxr0._model.calendar import Calendar
 from jaxr0._model.layout import as_names
 
 from .style import axes, legend, line_style, percent, plain, time_axis
@@ -63,7 +63,7 @@ def trajectory(
     if not good.any():
         raise ValueError("Nothing to plot: the simulation failed. Its status says why.")
     are_sizes = names[0] in result.state
-    x = moments(ts if are_sizes else (ts[:-1] + ts[1:]) / 2, origin, result.time_unit)
+    x = Calendar(result.time_unit, origin).moments(ts if are_sizes else (ts[:-1] + ts[1:]) / 2)
     lines = {label: line for name in names for label, line in _lines(result, name, good).items()}
 
     ax = axes(ax)

@@ -2,11 +2,8 @@ import datetime
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from jaxr0 import Cases
-from jaxr0._data.calendars import to_dates, to_model_time
 
 NEW_YEAR = np.datetime64("2008-01-01")
 
@@ -31,17 +28,3 @@ def test_rows_are_put_in_order_and_missing_stays_missing():
 def test_bad_counts_are_refused_by_name(arguments, text):
     with pytest.raises(ValueError, match=text):
         Cases(*arguments)
-
-
-def test_every_calendar_month_lasts_one():
-    dates = np.array(["2008-02-01", "2008-03-01", "2009-02-15"], "datetime64[D]")
-    assert to_model_time(dates, NEW_YEAR, "month").tolist() == [1, 2, 13.5]
-    assert to_model_time(dates, NEW_YEAR, "day").tolist() == [31, 60, 411]
-
-
-@given(
-    st.dates(datetime.date(1900, 1, 1), datetime.date(2100, 1, 1)), st.sampled_from(["day", "week", "month", "year"])
-)
-def test_model_times_convert_back_to_their_dates(date, unit):
-    dates = np.array([date], "datetime64[D]")
-    assert to_dates(to_model_time(dates, NEW_YEAR, unit), NEW_YEAR, unit) == dates

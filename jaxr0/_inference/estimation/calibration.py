@@ -1,17 +1,22 @@
 """A fit's problem, checked and ready to be solved again and again."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import diffrax
 import jax
 import numpy as np
+import optax
 
 from jaxr0._core.messages import worded
 from jaxr0._core.runtime import attainable
-from jaxr0._dynamics.ode.integrate import Solver
-from jaxr0._inference.observation.expected import Sizes, observation_of, unpadded
+from jaxr0._inference.observation.expected import Observation, Sizes, observation_of, unpadded
 from jaxr0._inference.observation.likelihoods import Likelihood
-from jaxr0._inference.observation.series import Series, model_times, origin_for, series_of
+from jaxr0._inference.observation.series import Series, calendar_for, series_of
+from jaxr0._inference.process.interface import Accuracy, Process
+from jaxr0._inference.process.ode import ODE
+from jaxr0._model.calendar import Calendar
 from jaxr0._model.equations import require_model
 from jaxr0._model.model import Model
 from jaxr0._model.parameters import spelled_out, with_values
@@ -19,14 +24,19 @@ from jaxr0._model.parameters import spelled_out, with_values
 from .coordinates import Axis, Space, coordinates
 from .descent import Box
 from .free_parameters import as_bounds, space_of
-from .multistart import Searcher
-from .objective import Objective
+from .objective import Evaluation, Local, Objective, evaluate, local
 from .priors import prior_of
 from .ties import ties_of, value_of
 
+# Steps for each start. An optimiser of the user's takes first-order steps, and so needs more.
+_MAX_ITERATIONS, _MAX_OWN_ITERATIONS = 400, 3000
+# Far from the optimum: the tolerance, and the rounding of a corner of the loss as a share of the mean count.
+_ROUGH_RTOL, _ROUGH_SMOOTHING = 1e-6, 0.02
+_RTOL_IN_32_BITS = 1e-5  # about a hundred roundings
+
 
 class Settings(NamedTuple):
-    """The options of `fit`."""
+    """The options of `fit`, as the user gave them."""
 
     free: Any
     observe: Any
@@ -36,41 +46,67 @@ class Settings(NamedTuple):
     origin: Any
     starts: int
     seed: int
-    optimiser: Any
+    optimiser: optax.GradientTransformation | None
     max_iterations: int | None
-    solver: Any
+    solver: diffrax.AbstractSolver | None
     rtol: float
     max_steps: int | None
+    process: Process | None = None  # the ODE
 
 
 flat_values, slopes = jax.jit(Space.flat_values), jax.jit(Space.slopes)
 
 
 class Calibration(NamedTuple):
+    """The problem: which counts, which free parameters, and the loss. A point `u` has a coordinate for each axis."""
+
     settings: Settings
     series: tuple[Series, ...]
-    origin: np.ndarray | None
+    calendar: Calendar
     axes: list[Axis]
-    searcher: Searcher
-
-    @property
-    def objective(self) -> Objective:
-        return self.searcher.objective
+    box: Box
+    objective: Objective
+    rtol: float
 
     @property
     def space(self) -> Space:
         return self.objective.space
 
     @property
+    def seen(self) -> np.ndarray:
+        """Every count that is not missing."""
+        return np.concatenate([one.seen for one in self.series])
+
+    @property
+    def rough(self) -> Accuracy:
+        return Accuracy(max(self.rtol, _ROUGH_RTOL), _ROUGH_SMOOTHING * float(np.mean(self.seen)))
+
+    @property
+    def exact(self) -> Accuracy:
+        return Accuracy(self.rtol, 0.0)
+
+    @property
+    def max_iterations(self) -> int:
+        settings = self.settings
+        return settings.max_iterations or (_MAX_ITERATIONS if settings.optimiser is None else _MAX_OWN_ITERATIONS)
+
+    @property
     def counted(self) -> int:
         return sum(one.seen.size for one in self.series)
 
     @property
-    def spare(self) -> int:
+    def degrees_of_freedom(self) -> int:
         """The counts beyond those that the parameters of the mean use up."""
         return self.counted - sum(not axis.is_nuisance for axis in self.axes)
 
+    def local(self, u: np.ndarray, accuracy: Accuracy | None = None) -> Local:
+        return local(self.objective, u, accuracy or self.exact)[0]
+
+    def evaluate(self, u: np.ndarray, accuracy: Accuracy | None = None, seed: np.uint32 | None = None) -> Evaluation:
+        return evaluate(self.objective, u, accuracy or self.exact, seed)
+
     def values(self, u: np.ndarray) -> Any:
+        """The free parameters in their own units, end to end."""
         return np.asarray(flat_values(self.space, u))
 
     def model_at(self, u: np.ndarray) -> Model:
@@ -82,12 +118,9 @@ class Calibration(NamedTuple):
     def by_series(self, flat: Any) -> list[np.ndarray]:
         return unpadded(self.objective.observation, self.series, flat)
 
-    def with_observation(self, observation: Any) -> Searcher:
-        old = self.objective
-        new = Objective(
-            old.model, old.likelihoods, old.space, observation, old.ties, old.priors, old.method, old.max_steps
-        )
-        return self.searcher._replace(objective=new)
+    def with_observation(self, observation: Observation) -> "Calibration":
+        """With other counts behind the loss. `series` stays as it is."""
+        return self._replace(objective=dataclasses.replace(self.objective, observation=observation))
 
 
 def require_counts(**options: Any) -> None:
@@ -96,12 +129,12 @@ def require_counts(**options: Any) -> None:
             raise ValueError(worded("<{name}> must be a positive whole number; got {value!r}.", name=name, value=value))
 
 
-def _refuse_counts_before_the_start(model: Model, series: tuple[Series, ...], origin: Any, space: Space) -> None:
+def _refuse_counts_before_the_start(model: Model, series: tuple[Series, ...], calendar: Calendar, space: Space) -> None:
     if model.t0 is None or any(name == "t0" for name, _ in space.of_model):
         return
     for index, one in enumerate(series):
         fitted = any(shared.field == "background" and index in shared.series for shared in space.of_likelihood)
-        first, last = (model_times(moments, origin, model) for moments in (one.cases.start, one.cases.end))
+        first, last = one.edges(calendar)
         early = first < float(model.t0) if one.parts[0].is_prevalence else last <= float(model.t0)
         if np.any(one.cases.counts[early] > 0) and not fitted and one.likelihood.background is None:
             raise ValueError(
@@ -123,7 +156,7 @@ def calibration_of(model: Model, cases: Any, settings: Settings, sizes: Sizes | 
     if settings.optimiser is not None and not hasattr(settings.optimiser, "update"):
         raise TypeError(f"optimiser must come from Optax, such as optax.adam(0.05); got {settings.optimiser!r}.")
     series = series_of(model, cases, settings.observe, settings.likelihood)
-    origin, tied = origin_for(series, settings.origin), settings.tied or {}
+    calendar, tied = calendar_for(model, series, settings.origin), settings.tied or {}
     free, laws = (spelled_out(model, given, tied) for given in (as_bounds(settings.free), settings.priors or {}))
     priors = {name: prior_of(name, given) for name, given in laws.items()}
     if priors and not series[0].likelihood._is_density:
@@ -131,12 +164,12 @@ def calibration_of(model: Model, cases: Any, settings: Settings, sizes: Sizes | 
             f"Priors need a probability law, and {type(series[0].likelihood).__name__} is none. "
             + worded("Use <normal: Normal>.")
         )
-    space, axes = space_of(model, series, origin, free, {name: support for name, (_, support) in priors.items()})
+    space, axes = space_of(model, series, calendar, free, {name: support for name, (_, support) in priors.items()})
     ties = ties_of(model, tied, free)
     model = with_values(model, {name: value_of(model, name) for name in ties})  # a tie replaces a derivation
     if "t0" not in ties:
-        _refuse_counts_before_the_start(model, series, origin, space)
-    observation = observation_of(model, series, origin, sizes)
+        _refuse_counts_before_the_start(model, series, calendar, space)
+    observation = observation_of(series, calendar, sizes)
     objective = Objective(
         model,
         _with_placeholders(series, space),
@@ -144,11 +177,7 @@ def calibration_of(model: Model, cases: Any, settings: Settings, sizes: Sizes | 
         observation,
         ties,
         {name: density for name, (density, _) in priors.items()},
-        Solver().method if settings.solver is None else settings.solver,
-        # Few enough that a stiff corner of the search costs little.
-        settings.max_steps or 100_000 + 200 * len(observation.ts),
+        ODE(observation, settings.solver, settings.max_steps) if settings.process is None else settings.process,
     )
-    budget = settings.max_iterations or (400 if settings.optimiser is None else 3000)
     box = Box(coordinates(axes, "low"), coordinates(axes, "high"))
-    searcher = Searcher(objective, box, attainable(settings.rtol, 1e-5), settings.optimiser, budget)
-    return Calibration(settings, series, origin, axes, searcher)
+    return Calibration(settings, series, calendar, axes, box, objective, attainable(settings.rtol, _RTOL_IN_32_BITS))

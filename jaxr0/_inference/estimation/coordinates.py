@@ -63,7 +63,7 @@ def labels_of(shapes: dict[str, Shape]) -> list[str]:
     return [label for name, shape in shapes.items() for label in element_labels(name, shape)]
 
 
-class Shared(NamedTuple):
+class LikelihoodField(NamedTuple):
     """A field of the likelihood, in one series or with one value for several."""
 
     name: str
@@ -79,9 +79,9 @@ class Space(eqx.Module):
     value_low: Array
     value_high: Array
     of_model: tuple[tuple[str, Shape], ...] = eqx.field(static=True)
-    of_likelihood: tuple[Shared, ...] = eqx.field(static=True)
+    of_likelihood: tuple[LikelihoodField, ...] = eqx.field(static=True)
 
-    def __init__(self, axes: Sequence[Axis], of_model: dict[str, Shape], of_likelihood: Sequence[Shared]):
+    def __init__(self, axes: Sequence[Axis], of_model: dict[str, Shape], of_likelihood: Sequence[LikelihoodField]):
         self.kind, self.scale = (
             jnp.asarray(np.array([a.kind for a in axes])),
             as_float(np.array([a.scale for a in axes])),

@@ -21,8 +21,9 @@ from jaxr0._core.batching import select
 from jaxr0._core.compilation.compiling import compiled
 from jaxr0._core.compilation.identity import unknown
 from jaxr0._core.runtime import as_float, epsilon, smallest
+from jaxr0._inference.process.interface import Accuracy
 
-from .objective import Accuracy, Local, Objective
+from .objective import Local, Objective
 
 _LBFGS = optax.chain(optax.scale_by_lbfgs(memory_size=6, scale_init_precond=False), optax.scale(-1))
 _ROUND = 12  # steps before the coordinates are made round again

@@ -8,26 +8,27 @@ import numpy as np
 
 from jaxr0._core.messages import worded
 from jaxr0._core.names import require_known
-from jaxr0._inference.observation.series import Series, model_times
+from jaxr0._inference.observation.series import Series
+from jaxr0._model.calendar import Calendar
 from jaxr0._model.layout import Shape, as_names
 from jaxr0._model.model import Model
 from jaxr0._model.parameters import Domain, members, parameters
 
-from .coordinates import Axis, Shared, Space, axis_for
+from .coordinates import Axis, LikelihoodField, Space, axis_for
 
 Support = tuple[Any, Any]
 
 
 class _Reader:
-    def __init__(self, model: Model, series: Sequence[Series], origin: Any, supports: Mapping[str, Support]):
-        self.model, self.series, self.origin, self.supports = model, series, origin, supports
+    def __init__(self, series: Sequence[Series], calendar: Calendar, supports: Mapping[str, Support]):
+        self.series, self.calendar, self.supports = series, calendar, supports
 
     def bounds(self, name: str, given: Any, domain: Domain, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         try:
             low, high = (None, None) if given is None else given
             low, high = (domain.low if low is None else low), (domain.high if high is None else high)
             is_date = lambda end: np.asarray(end).dtype.kind in "UOM"
-            ends = [model_times(end, self.origin, self.model, "One") if is_date(end) else end for end in (low, high)]
+            ends = [self.calendar.times(end, "One") if is_date(end) else end for end in (low, high)]
             low, high = (np.broadcast_to(np.asarray(end, float), shape) for end in ends)
         except (TypeError, ValueError) as error:
             cause = f" {error}" if "date" in str(error) else ""
@@ -64,7 +65,7 @@ class _Reader:
             axes.append(axis._replace(is_positive=domain.excludes_low))
         return axes
 
-    def likelihood_axis(self, shared: Shared, given: Any) -> Axis:
+    def likelihood_axis(self, shared: LikelihoodField, given: Any) -> Axis:
         """These start where they should unless the user says otherwise. The scatter's own are not explored."""
         first, name = self.series[shared.series[0]], shared.name
         value, domain = next((v, domain) for field, v, domain in members(first.likelihood) if field == shared.field)
@@ -73,7 +74,7 @@ class _Reader:
             start = nuisance.start if value is None else float(value)
             given = given or (min(nuisance.low, start), max(nuisance.high, start))
         elif shared.field == "background":
-            rates = first.cases.counts / first.exposure(self.origin, self.model)
+            rates = first.cases.counts / first.exposure(self.calendar)
             start = float(max(np.nanquantile(rates, 0.1), np.nanmean(rates) / 100) / 2) or 1.0
         else:
             start = 0.5
@@ -86,16 +87,16 @@ class _Reader:
         return axis._replace(explore_low=axis.start, explore_high=axis.start, is_nuisance=True)
 
 
-def _likelihood_fields(series: Sequence[Series], taken: Mapping[str, Any]) -> dict[str, Shared]:
+def _likelihood_fields(series: Sequence[Series], taken: Mapping[str, Any]) -> dict[str, LikelihoodField]:
     """By each name that `free` may use. A bare field is shared by every series that has it."""
     fields = [[field for field, _, _ in members(one.likelihood)] for one in series]
     known = {}
     for field in dict.fromkeys(sum(fields, [])):
         having = tuple(index for index, own in enumerate(fields) if field in own)
-        shared = Shared(f"likelihood.{field}" if field in taken else field, field, having)
+        shared = LikelihoodField(f"likelihood.{field}" if field in taken else field, field, having)
         known |= {shared.name: shared, f"likelihood.{field}": shared}
         own = {f"{series[index].name}.{field}": index for index in having if series[index].name is not None}
-        known |= {name: Shared(name, field, (index,)) for name, index in own.items()}
+        known |= {name: LikelihoodField(name, field, (index,)) for name, index in own.items()}
     return known
 
 
@@ -104,9 +105,9 @@ def as_bounds(free: Any) -> dict[str, Any]:
 
 
 def space_of(
-    model: Model, series: Sequence[Series], origin: Any, free: Mapping[str, Any], supports: Mapping[str, Support]
+    model: Model, series: Sequence[Series], calendar: Calendar, free: Mapping[str, Any], supports: Mapping[str, Support]
 ) -> tuple[Space, list[Axis]]:
-    reader = _Reader(model, series, origin, supports)
+    reader = _Reader(series, calendar, supports)
     own, numbers = {name: (value, domain) for name, value, domain in members(model)}, parameters(model)
     fields = _likelihood_fields(series, own)
     axes, of_model, of_likelihood = [], {}, {}

@@ -1,82 +1,84 @@
-"""Searching from many starts: screen many points, descend from the promising, polish the best."""
+"""The search from many starts: screen a Sobol sample of points, descend from the best, and polish the best of those.
+
+The likelihood of a seasonal epidemic has many local optima, for instance one for each phase of a multi-year cycle, so
+no single descent can be trusted. Screening and the first descents use a loose tolerance, which costs far less.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxr0._core.runtime import in_32_bits
 from jaxr0._core.workers import in_threads, progress_bar
 from jaxr0._inference.observation.likelihoods import LeastAbsolute
+from jaxr0._inference.process.interface import Accuracy
 
+from .calibration import Calibration
 from .coordinates import Axis, coordinates
 from .descent import Box, Descent, OwnOptimiser, descend
-from .objective import Accuracy, Local, Objective, evaluate, local
+from .objective import Local
 
 # What a Newton step may still gain, in units of log-likelihood, at a converged fit.
 CONVERGED = 1e-4
 _SCREENED_PER_START = 8
 _POLISHED = 3
+# A first descent need only find its valley: it stops with this much left to gain, or after so many steps.
+_EXPLORED, _EXPLORING_STEPS = 1e-3, 80
+_REFITTING_STEPS = 200
+# The shares of the way back to its start from which a polish is tried, until the model can be solved.
+_RETREATS = (0, 1e-4, 1e-2, 0.3, 1)
+# The widths over which a sum of absolute errors is rounded off in turn, as shares of the mean error.
+_SMOOTHINGS = (3e-2, 1e-2, 1e-3, 1e-4, 1e-5)
 
 
 def has_converged(found: Descent) -> bool:
     return found.gain <= CONVERGED * (100 if in_32_bits() else 1)
 
 
-class Searcher(NamedTuple):
-    objective: Objective
-    box: Box
-    rtol: float
-    optimiser: Any
-    budget: int
+def _descend(calibration: Calibration, u: np.ndarray, accuracy: Accuracy, goal: float, steps: int) -> Descent:
+    optimiser = calibration.settings.optimiser
+    own = None if optimiser is None else OwnOptimiser(optimiser, calibration.objective, accuracy)
+    return descend(lambda u: calibration.local(u, accuracy), u, calibration.box, goal, steps, own)
 
-    @property
-    def seen(self) -> np.ndarray:
-        counts = np.concatenate([np.ravel(gauge.counts) for gauge in self.objective.observation.gauges])
-        return counts[~np.isnan(counts)]
 
-    @property
-    def rough(self) -> Accuracy:
-        return Accuracy(max(self.rtol, 1e-6), 0.02 * float(np.mean(self.seen)))
+def _explore(calibration: Calibration, u: np.ndarray) -> Descent:
+    steps = calibration.max_iterations
+    steps = steps if calibration.settings.optimiser else min(steps, _EXPLORING_STEPS)
+    return _descend(calibration, u, calibration.rough, _EXPLORED, steps)
 
-    @property
-    def exact(self) -> Accuracy:
-        return Accuracy(self.rtol, 0.0)
 
-    def local(self, u: np.ndarray, accuracy: Accuracy | None = None) -> Local:
-        return local(self.objective, u, accuracy or self.exact)[0]
+def polish(calibration: Calibration, u: np.ndarray) -> Descent:
+    """Descend at the full tolerance. Newton-like steps converge so fast that going well past `CONVERGED` is cheap."""
+    goal = CONVERGED * (10 if in_32_bits() else 0.3 if calibration.settings.optimiser else 1e-4)
+    rtol, steps = calibration.rtol, calibration.max_iterations
+    if not isinstance(calibration.series[0].likelihood, LeastAbsolute):
+        return _descend(calibration, u, calibration.exact, goal, steps)
+    # The optimum lies on corners, where no slope vanishes: round them off less and less.
+    found, seen = _descend(calibration, u, Accuracy(rtol, calibration.rough.smoothing), goal, steps), calibration.seen
+    for share in _SMOOTHINGS:
+        smoothing = max(share * float(found.best.loss) / seen.size, 10 * rtol * float(seen.max()))
+        found = _descend(calibration, found.best.u, Accuracy(rtol, smoothing), goal, steps)
+    return found
 
-    def _descend(self, u: Any, accuracy: Accuracy, goal: float, budget: int) -> Descent:
-        own = None if self.optimiser is None else OwnOptimiser(self.optimiser, self.objective, accuracy)
-        return descend(lambda u: self.local(u, accuracy), u, self.box, goal, budget, own)
 
-    def explore(self, u: Any) -> Descent:
-        return self._descend(u, self.rough, 1e-3, self.budget if self.optimiser else min(self.budget, 80))
+def _polish_from(calibration: Calibration, start: np.ndarray, explored: Descent) -> Descent:
+    """Loose steps may end just outside the region that exact ones can solve: then go back part of the way."""
+    for share in _RETREATS:
+        if np.isfinite((found := polish(calibration, explored.best.u + share * (start - explored.best.u))).best.loss):
+            return found
+    return explored._replace(best=explored.best._replace(loss=np.inf))
 
-    def polish_from(self, start: Any, explored: Descent) -> Descent:
-        """Loose steps may end just outside the region that exact ones can solve: then go back part of the way."""
-        for share in (0, 1e-4, 1e-2, 0.3, 1):
-            if np.isfinite((found := self.polish(explored.best.u + share * (start - explored.best.u))).best.loss):
-                return found
-        return explored._replace(best=explored.best._replace(loss=np.inf))
 
-    def from_afar(self, u: Any) -> Descent:
-        return self.polish_from(u, self.explore(u))
-
-    def refit(self, u: Any, surface: Callable[[np.ndarray], Local] | None = None, box: Box | None = None) -> Descent:
-        """From a point near the optimum of a slightly changed problem."""
-        return descend(surface or self.local, u, box or self.box, CONVERGED * (10 if in_32_bits() else 0.1), 200)
-
-    def polish(self, u: Any) -> Descent:
-        goal = CONVERGED * (10 if in_32_bits() else 0.3 if self.optimiser else 1e-4)
-        if not isinstance(self.objective.likelihoods[0], LeastAbsolute):
-            return self._descend(u, self.exact, goal, self.budget)
-        # The optimum lies on corners, where no slope vanishes: round them off less and less.
-        found = self._descend(u, Accuracy(self.rtol, self.rough.smoothing), goal, self.budget)
-        for share in (3e-2, 1e-2, 1e-3, 1e-4, 1e-5):
-            smoothing = max(share * float(found.best.loss) / self.seen.size, 10 * self.rtol * float(self.seen.max()))
-            found = self._descend(found.best.u, Accuracy(self.rtol, smoothing), goal, self.budget)
-        return found
+def refit(
+    calibration: Calibration,
+    u: np.ndarray,
+    surface: Callable[[np.ndarray], Local] | None = None,
+    box: Box | None = None,
+) -> Descent:
+    """Descend from a point near the optimum of a slightly changed problem: another loss, or a smaller box."""
+    goal = CONVERGED * (10 if in_32_bits() else 0.1)
+    return descend(surface or calibration.local, u, box or calibration.box, goal, _REFITTING_STEPS)
 
 
 def _spread(axes: Sequence[Axis], count: int, seed: int) -> np.ndarray:
@@ -90,9 +92,10 @@ def _loss(found: Descent) -> float:
     return float(found.best.loss)
 
 
-def search(searcher: Searcher, axes: Sequence[Axis], starts: int, seed: int, progress: bool | None) -> list[Descent]:
+def search(calibration: Calibration, progress: bool | None) -> list[Descent]:
     """Where each start ended, the best first. The model's own values are always one of the starts."""
-    points = [coordinates(axes, "start")]
+    axes, starts = calibration.axes, calibration.settings.starts
+    points, explore = [coordinates(axes, "start")], lambda u: _explore(calibration, u)
     with progress_bar(progress, starts + min(starts, _POLISHED), "fit", " starts") as bar:
 
         def each(work: Callable[[Any], Descent], items: Sequence) -> list[Descent]:
@@ -100,11 +103,13 @@ def search(searcher: Searcher, axes: Sequence[Axis], starts: int, seed: int, pro
 
         if starts == 1:
             bar.update()
+            if calibration.settings.optimiser:
+                return each(lambda u: polish(calibration, u), points)
             # Loose steps cost a quarter as much, and take it most of the way.
-            return each(searcher.polish if searcher.optimiser else searcher.from_afar, points)
-        spread = _spread(axes, _SCREENED_PER_START * starts, seed)
-        losses = list(in_threads(lambda u: float(evaluate(searcher.objective, u, searcher.rough).loss), spread))
+            return each(lambda u: _polish_from(calibration, u, explore(u)), points)
+        spread = _spread(axes, _SCREENED_PER_START * starts, calibration.settings.seed)
+        losses = list(in_threads(lambda u: float(calibration.evaluate(u, calibration.rough).loss), spread))
         points += list(spread[np.argsort(losses)[: starts - 1]])
-        explored = sorted(zip(points, each(searcher.explore, points), strict=True), key=lambda pair: _loss(pair[1]))
-        polished = each(lambda pair: searcher.polish_from(*pair), explored[:_POLISHED])
+        explored = sorted(zip(points, each(explore, points), strict=True), key=lambda pair: _loss(pair[1]))
+        polished = each(lambda pair: _polish_from(calibration, *pair), explored[:_POLISHED])
     return sorted(polished, key=_loss) + [found for _, found in explored[_POLISHED:]]

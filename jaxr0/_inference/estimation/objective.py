@@ -1,65 +1,74 @@
-"""The loss as a function of the search coordinates, with its slope and curvature."""
+"""What a fit minimises, as a function of the search coordinates u:
+
+    loss(u) = misfit(u) - Σ log prior(u)
+
+The misfit is the negative log-likelihood that the process gives, or a plain sum of errors. The three compiled functions
+at the end are all that a search, a profile or a bootstrap calls, so these share one compilation.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxr0._core.checks import Verdict, any_failed
 from jaxr0._core.compilation.compiling import compiled
 from jaxr0._core.compilation.identity import unknown
 from jaxr0._core.runtime import epsilon, smallest
-from jaxr0._dynamics.ode.integrate import Solver
 from jaxr0._inference.observation.expected import Observation
-from jaxr0._inference.observation.likelihoods import Likelihood, least_mean
-from jaxr0._model.layout import pack, unpack
+from jaxr0._inference.observation.likelihoods import Likelihood
+from jaxr0._inference.process.interface import Accuracy, Change, Prediction, Process, separable_derivatives
+from jaxr0._model.layout import unpack
 from jaxr0._model.model import Model
 from jaxr0._model.parameters import with_values
 
 from .coordinates import Space
 from .ties import Ties, tie
 
-
-class Accuracy(NamedTuple):
-    rtol: Any
-    smoothing: Any
+# A likelihood in the hundreds of thousands is known to no better than this share of itself.
+_LOSS_RTOL = 1e-5
 
 
 class Local(NamedTuple):
-    """The loss near a point. It is infinite where the model cannot be solved."""
+    """The quadratic model of the loss near `u`, in JAX or NumPy. It is infinite where the model cannot be solved."""
 
     u: Any
     loss: Any  # with the priors
     gradient: Any
-    curvature: Any  # Gauss-Newton's, so never negative
+    curvature: Any  # the process's information and the priors', so never negative
     unit: Any  # a change of loss that matters: one unit of log-likelihood, or what stands for it
 
 
 class Objective(eqx.Module):
+    """All that the loss depends on. The free values in `model` and `likelihoods` are replaced by those at u."""
+
     model: Model
     likelihoods: tuple[Likelihood, ...]
     space: Space
     observation: Observation
     ties: Ties
     priors: dict[str, Callable[[Array], Array]]
-    method: Any
-    max_steps: int = eqx.field(static=True)
+    process: Process
 
     @property
     def is_density(self) -> bool:
         return self.likelihoods[0]._is_density
 
+    @property
+    def model_size(self) -> int:
+        return self.space.model_size
+
     def _probe(self) -> Any:
         values = unknown(self.space.kind.shape)
         named = unpack(values, self.space.shapes)
         priors = [prior(named[name]) for name, prior in self.priors.items()]
-        pairs = zip(self.likelihoods_with(values), self.observation.gauges, strict=True)
-        laws = [likelihood._terms(gauge.counts, gauge.exposure) for likelihood, gauge in pairs]
-        return self.model_with(values)._probe(), priors, laws, self.method
+        pairs = zip(self.likelihoods_with(values), self.observation.series, strict=True)
+        laws = [likelihood._terms(one.counts, one.exposure) for likelihood, one in pairs]
+        return self.model_with(values)._probe(), priors, laws, self.process
 
     def model_with(self, flat_values: Array) -> Model:
         return tie(with_values(self.model, unpack(flat_values, dict(self.space.of_model))), self.ties)
@@ -74,77 +83,43 @@ class Objective(eqx.Module):
     def model_at(self, u: Array) -> Model:
         return self.model_with(self.space.flat_values(u))
 
-    def _by_series(self, u: Array, flat: Array, term: Callable[[Likelihood, Any, Array], Array]) -> Array:
-        likelihoods = self.likelihoods_with(self.space.flat_values(u))
-        return pack(map(term, likelihoods, self.observation.gauges, self.observation.split(flat)))
+    def likelihoods_at(self, u: Array) -> tuple[Likelihood, ...]:
+        return self.likelihoods_with(self.space.flat_values(u))
 
-    def mean(self, u: Array, observed: Array) -> Array:
-        return self._by_series(u, observed, lambda likelihood, gauge, part: likelihood._mean(part, gauge.exposure))
-
-    def _per_count(self, u: Array, mean: Array, method: str, smoothing: Any) -> Array:
-        def term(likelihood: Likelihood, gauge: Any, mean: Array) -> Array:
-            seen = ~jnp.isnan(gauge.counts)
-            terms = getattr(likelihood, method)(jnp.where(seen, mean, 1), jnp.where(seen, gauge.counts, 1), smoothing)
-            return jnp.where(seen, terms, 0)
-
-        return self._by_series(u, mean, term)
-
-    def misfit(self, u: Array, mean: Array, smoothing: Any) -> Array:
-        return jnp.sum(self._per_count(u, mean, "_losses", smoothing))
+    def predict(self, u: Array, accuracy: Accuracy, model: Model | None = None, **options: Any) -> Prediction:
+        """`Process.predict` at `u`, or with another `model` and the likelihoods at `u`."""
+        model = self.model_at(u) if model is None else model
+        return self.process.predict(model, self.likelihoods_at(u), self.observation, accuracy, **options)
 
     def penalty(self, u: Array) -> Array:
+        """Minus the log-density of the priors."""
         values = self.space.values(u)
         return -sum((jnp.sum(prior(values[name])) for name, prior in self.priors.items()), jnp.zeros(()))
 
     def loss(self, u: Array, accuracy: Accuracy) -> Array:
-        """Differentiable in every way."""
-        observed, checks = self.observation(self.model_at(u), accuracy.rtol, Solver(self.method, self.max_steps), False)
-        loss = self.misfit(u, self.mean(u, observed), accuracy.smoothing) + self.penalty(u)
-        return jnp.where(any_failed(checks), jnp.inf, loss)
+        """Differentiable in both modes, for a sampler or a line search."""
+        found = self.predict(u, accuracy)
+        return jnp.where(any_failed(found.checks), jnp.inf, jnp.sum(found.losses) + self.penalty(u))
 
     def _unit(self, u: Array, loss: Array) -> Array:
         if self.is_density:
-            return 1 + 1e-5 * jnp.abs(loss)
-        # A perfect fit still leaves the solver's error.
+            return 1 + _LOSS_RTOL * jnp.abs(loss)
+        # A perfect fit still leaves the solver's error: allow a quarter of the digits, 1e-4 in 64 bits.
         counts = self.observation.counts
-        floor = self.misfit(u, counts * (1 + epsilon() ** 0.25), 0)
+        floor = jnp.sum(self.observation.losses(self.likelihoods_at(u), counts * (1 + epsilon() ** 0.25), 0))
         return (loss + floor) / jnp.sum(~jnp.isnan(counts)) + smallest()
 
     def local(self, u: Array, accuracy: Accuracy) -> tuple[Local, Array]:
-        """One forward-mode solve gives it all, and the Jacobian of the expected counts."""
-        size, solver = self.space.model_size, Solver(self.method, self.max_steps, diffrax.ForwardMode())
-
-        def observe(head: Array) -> tuple[Array, tuple[Array, Array]]:
-            observed, checks = self.observation(self.model_at(head), accuracy.rtol, solver, False)
-            return observed, (observed, any_failed(checks))
-
-        slopes, (observed, failed) = jax.jacfwd(observe, has_aux=True)(u[:size])
-        mean_at = lambda v: self.mean(v, observed + slopes @ (v - u)[:size])
-        mean, jacobian = mean_at(u), jax.jacfwd(mean_at)(u)
-        # Along the link, a step d moves the mean to mean * exp(d), or to mean + d.
-        is_log = self._by_series(u, mean, lambda likelihood, _, part: jnp.full(part.shape, likelihood._log_link))
-        linked = jacobian / jnp.where(is_log, mean + least_mean(), 1)[:, None]
-        along = lambda d: self.misfit(u, jnp.where(is_log, mean * jnp.exp(d), mean + d), accuracy.smoothing)
-        rest = jnp.zeros_like(mean)
-        (misfit, scores), (_, weights) = jax.jvp(jax.value_and_grad(along), (rest,), (rest + 1,))
-        weights = jnp.maximum(weights, self._per_count(u, mean, "_least_curvature", accuracy.smoothing))
-        scatter = lambda tail: self.misfit(jnp.concatenate([u[:size], tail]), mean, accuracy.smoothing)
-        own_gradient, own_curvature = (jnp.pad(part, (size, 0)) for part in _separately(scatter, u[size:]))
-        prior_gradient, prior_curvature = _separately(self.penalty, u)
-
-        loss, gradient = misfit + self.penalty(u), scores @ linked + own_gradient + prior_gradient
-        curvature = linked.T @ (weights[:, None] * linked) + jnp.diag(own_curvature + prior_curvature)
+        """With the Jacobian of the expected counts."""
+        misfit, gradient, information, jacobian, failed = self.process.derivatives(self, u, self.observation, accuracy)
+        prior_gradient, prior_curvature = separable_derivatives(self.penalty, u)
+        loss, gradient = misfit + self.penalty(u), gradient + prior_gradient
+        curvature = information + jnp.diag(prior_curvature)
         usable = ~failed & jnp.isfinite(loss + jnp.sum(gradient) + jnp.sum(curvature))
         loss, gradient, curvature = (
             jnp.where(usable, part, otherwise) for part, otherwise in ((loss, jnp.inf), (gradient, 0), (curvature, 0))
         )
         return Local(u, loss, gradient, curvature, self._unit(u, misfit)), jacobian
-
-
-def _separately(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """The gradient of a sum with one term for each coordinate, and the size of its curvature."""
-    gradient, curvature = jax.jvp(jax.grad(fn), (x,), (jnp.ones_like(x),))
-    return gradient, jnp.abs(curvature)
 
 
 @compiled
@@ -154,23 +129,32 @@ def local(objective: Objective, u: Any, accuracy: Accuracy) -> tuple[Local, Arra
 
 @compiled
 def hessian_times(objective: Objective, u: Any, direction: Any, accuracy: Accuracy) -> Array:
-    """Exact, by differentiating the solve twice."""
+    """The exact Hessian of the loss times `direction`, by differentiating the process twice."""
     return jax.jvp(lambda u: objective.local(u, accuracy)[0].gradient, (u,), (direction,))[1]
 
 
 class Evaluation(NamedTuple):
-    misfit: Any
-    loss: Any  # with the priors
-    mean: Any
+    """The totals of a `Prediction`, and its mean and variance. All are NaN if the verdict is a failure."""
+
+    misfit: Array
+    loss: Array  # with the priors
+    mean: Array
+    variance: Array
     verdict: Verdict
 
 
 @compiled
-def evaluate(objective: Objective, u: Any, accuracy: Accuracy) -> Evaluation:
-    """The loss and the expected counts, with every check made."""
-    solver = Solver(objective.method, objective.max_steps)
-    observed, checks = objective.observation(objective.model_at(u), accuracy.rtol, solver, True)
-    mean, verdict = objective.mean(u, observed), Verdict(checks)
-    misfit = objective.misfit(u, mean, accuracy.smoothing)
-    misfit, loss, mean = verdict.mask((misfit, misfit + objective.penalty(u), mean))
-    return Evaluation(misfit, loss, mean, verdict)
+def evaluate(
+    objective: Objective,
+    u: Any,
+    accuracy: Accuracy,
+    seed: np.uint32 | None = None,
+    model: Model | None = None,
+    change: Change | None = None,
+) -> Evaluation:
+    """With every check made. A `seed` draws one course of the epidemic; `model` and `change` are for scenarios."""
+    key = None if seed is None else jax.random.key(seed)
+    found = objective.predict(u, accuracy, model, thorough=True, change=change, key=key)
+    misfit, verdict = jnp.sum(found.losses), Verdict(found.checks)
+    misfit, loss, mean, variance = verdict.mask((misfit, misfit + objective.penalty(u), found.mean, found.variance))
+    return Evaluation(misfit, loss, mean, variance, verdict)

@@ -2,9 +2,9 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxr0._core.checks import Status
 from jaxr0._core.compilation.compiling import traced_once
@@ -16,31 +16,49 @@ from .coordinates import coordinates, within_one_turn
 from .curvature import Curvature, curvature_of
 from .descent import Descent
 from .multistart import has_converged, search
-from .objective import Local, evaluate, hessian_times, local
+from .objective import Local, hessian_times, local
+
+_SAME_OPTIMUM = 0.1  # starts that end within this much log-likelihood of the best count as having reached it
+_ON_BOUND = 1e-10  # in coordinates: the rounding of a value that was saved and read again
+_STEP_DOWNHILL = 1e-2  # in coordinates: far enough to pass the edge at which a descent has stalled
+# Along a flat direction: the distances tried, in coordinates, and the log-likelihood lost at one standard error.
+_FLAT_STEPS, _NO_WORSE = (-4, -2, -0.5, 0.5, 2, 4), 0.5
 
 
 class Optimum:
+    """The estimates, with the parts of their problem that intervals and reports need at hand.
+
+    Attributes:
+        u: the estimates, in the search coordinates.
+        reached: how many of the `starts` ended here.
+        misfit: the negative log-likelihood, or the plain sum of errors. `loss` adds the priors.
+        expected: by series, the expected counts.
+        refits: the bootstrap's estimates, kept by the number of draws and the seed.
+    """
+
     def __init__(self, calibration: Calibration, u: np.ndarray, converged: bool, reached: int, starts: int):
         self.calibration, self.u = calibration, within_one_turn(calibration.axes, u)
         self.converged, self.reached, self.starts = converged, reached, starts
-        found = evaluate(calibration.objective, self.u, calibration.searcher.exact)
+        self.series, self.axes, self.box = calibration.series, calibration.axes, calibration.box
+        self.objective, self.space, self.calendar = calibration.objective, calibration.space, calibration.calendar
+        self.is_density = self.objective.is_density
+        found = calibration.evaluate(self.u)
         found.verdict.throw()
         self.misfit, self.loss = float(found.misfit), float(found.loss)
-        self.expected = calibration.by_series(found.mean)
+        self.expected, self._variances = calibration.by_series(found.mean), calibration.by_series(found.variance)
         self.model, self.likelihoods = calibration.model_at(self.u), calibration.likelihoods_at(self.u)
         self.refits: dict[tuple[int, int], np.ndarray] = {}
 
     @classmethod
     def among(cls, calibration: Calibration, ends: list[Descent]) -> "Optimum":
         best = ends[0].best
-        reached = sum(end.best.loss <= best.loss + 0.1 * best.unit for end in ends)
+        reached = sum(end.best.loss <= best.loss + _SAME_OPTIMUM * best.unit for end in ends)
         return cls(calibration, best.u, has_converged(ends[0]), int(reached), len(ends))
 
     @functools.cached_property
-    def _local(self) -> tuple[Local, Any]:
-        searcher = self.calibration.searcher
+    def _local(self) -> tuple[Local, Array]:
         smooth = isinstance(self.likelihoods[0], LeastAbsolute)
-        return local(searcher.objective, self.u, searcher.rough if smooth else searcher.exact)
+        return local(self.objective, self.u, self.calibration.rough if smooth else self.calibration.exact)
 
     @property
     def jacobians(self) -> list[np.ndarray]:
@@ -49,29 +67,29 @@ class Optimum:
 
     @property
     def information(self) -> np.ndarray:
-        """Gauss-Newton's curvature, in units of log-likelihood or near enough."""
+        """The process's estimate of the curvature, in units of log-likelihood or near enough."""
         at = self._local[0]
-        return np.asarray(at.curvature) / (1 if self.calibration.objective.is_density else 2 * float(at.unit))
+        return np.asarray(at.curvature) / (1 if self.is_density else 2 * float(at.unit))
 
     @property
     def on_bound(self) -> np.ndarray:
-        low, high = self.calibration.searcher.box
-        return (self.u <= low + 1e-10) | (self.u >= high - 1e-10)
+        low, high = self.box
+        return (self.u <= low + _ON_BOUND) | (self.u >= high - _ON_BOUND)
 
     @functools.cached_property
     def obstacle(self) -> str | None:
         """Why the model cannot be solved a little further downhill, if it cannot."""
-        searcher, gradient = self.calibration.searcher, np.asarray(self._local[0].gradient)
-        downhill = np.clip(self.u - 1e-2 * gradient / (np.linalg.norm(gradient) or 1), *searcher.box)
+        gradient = np.asarray(self._local[0].gradient)
+        downhill = np.clip(self.u - _STEP_DOWNHILL * gradient / (np.linalg.norm(gradient) or 1), *self.box)
         try:
-            evaluate(searcher.objective, downhill, searcher.exact).verdict.throw()
+            self.calibration.evaluate(downhill).verdict.throw()
         except (ValueError, RuntimeError) as error:
             return Message(error)
         return None
 
     @property
     def has_intervals(self) -> bool:
-        exact = not self.calibration.objective.is_density and self.calibration.spare < 1
+        exact = not self.is_density and self.calibration.degrees_of_freedom < 1
         return not (exact or isinstance(self.likelihoods[0], LeastAbsolute))
 
     def require_intervals(self) -> None:
@@ -83,45 +101,53 @@ class Optimum:
     @functools.cached_property
     def error_variance(self) -> float:
         """For a plain sum, that of the normal errors which it stands for."""
-        pairs = zip(self.calibration.series, self.expected, strict=True)
+        pairs = zip(self.series, self.expected, strict=True)
         squares = sum(np.nansum((one.cases.counts - mean) ** 2) for one, mean in pairs)
-        floor = (self.calibration.searcher.rtol * np.max(self.calibration.searcher.seen)) ** 2
-        return float(squares / max(self.calibration.spare, 1) + floor) or 1.0
+        floor = (self.calibration.rtol * np.max(self.calibration.seen)) ** 2
+        return float(squares / max(self.calibration.degrees_of_freedom, 1) + floor) or 1.0
 
     @property
-    def temperature(self) -> float:
+    def loss_scale(self) -> float:
         """The loss per unit of log-likelihood."""
         return 2 * self.error_variance if isinstance(self.likelihoods[0], LeastSquares) else 1.0
 
     def laws_at(self, u: np.ndarray) -> tuple[Likelihood, ...]:
         """How the counts of each series scatter."""
-        if self.calibration.objective.is_density:
+        if self.is_density:
             return self.likelihoods if u is self.u else self.calibration.likelihoods_at(u)
         return (Normal(sd=math.sqrt(self.error_variance)),) * len(self.likelihoods)
 
     @functools.cached_property
+    def sds(self) -> list[np.ndarray]:
+        """By series, the standard deviation of each count: the likelihood's scatter and the process's together."""
+        parts = zip(self.laws_at(self.u), self.expected, self._variances, strict=True)
+        return [np.hypot(law._sd(mean), np.sqrt(variance)) for law, mean, variance in parts]
+
+    @functools.cached_property
     def residuals(self) -> list[np.ndarray]:
-        parts = zip(self.laws_at(self.u), self.expected, self.calibration.series, strict=True)
-        return [law._residuals(mean, one.cases.counts) for law, mean, one in parts]
+        """By series, Pearson's residuals."""
+        parts = zip(self.laws_at(self.u), self.expected, self.series, self.sds, strict=True)
+        # The likelihood divides by its own scatter alone.
+        return [law._residuals(mean, one.cases.counts) * (law._sd(mean) / sd) for law, mean, one, sd in parts]
 
     @functools.cached_property
     @traced_once()
     def curvature(self) -> Curvature:
         self.require_intervals()
-        searcher = self.calibration.searcher
-        columns = [hessian_times(searcher.objective, self.u, unit, searcher.exact) for unit in np.eye(self.u.size)]
-        gauss_newton = np.asarray(self._local[0].curvature)
-        return curvature_of(np.array(columns) / self.temperature, gauss_newton / self.temperature, self.on_bound)
+        exact = self.calibration.exact
+        columns = [hessian_times(self.objective, self.u, unit, exact) for unit in np.eye(self.u.size)]
+        information = np.asarray(self._local[0].curvature)
+        return curvature_of(np.array(columns) / self.loss_scale, information / self.loss_scale, self.on_bound)
 
     @functools.cached_property
     @traced_once()
-    def as_good(self) -> np.ndarray:
+    def equally_good(self) -> np.ndarray:
         """Distant points in the flat directions that fit no worse. A slope at the estimates cannot see those."""
-        searcher, flat = self.calibration.searcher, self.curvature.flat
-        steps = np.multiply.outer([-4, -2, -0.5, 0.5, 2, 4], (flat / np.linalg.norm(flat, axis=0)).T)
-        points = np.clip(self.u + steps.reshape(-1, self.u.size), *searcher.box)
-        losses = np.array([evaluate(searcher.objective, u, searcher.exact).loss for u in points])
-        return points[losses - self.loss < 0.5 * self.temperature]
+        flat = self.curvature.flat
+        steps = np.multiply.outer(_FLAT_STEPS, (flat / np.linalg.norm(flat, axis=0)).T)
+        points = np.clip(self.u + steps.reshape(-1, self.u.size), *self.box)
+        losses = np.array([self.calibration.evaluate(u).loss for u in points])
+        return points[losses - self.loss < _NO_WORSE * self.loss_scale]
 
     def critical(self, level: float) -> float:
         """How many standard errors reach either side."""
@@ -130,16 +156,16 @@ class Optimum:
         if not 0 < level < 1:
             raise ValueError(worded("<level> must lie between 0 and 1, such as 0.95; got {level!r}.", level=level))
         self.require_intervals()
-        law = stats.norm if self.calibration.objective.is_density else stats.t(self.calibration.spare)
+        law = stats.norm if self.is_density else stats.t(self.calibration.degrees_of_freedom)
         return float(law.ppf((1 + level) / 2))
 
 
 def optimum_of(calibration: Calibration, progress: bool | None) -> Optimum:
-    searcher, axes, settings = calibration.searcher, calibration.axes, calibration.settings
-    at_start = evaluate(searcher.objective, coordinates(axes, "start"), searcher.rough).verdict
+    """Search, or raise the reason why no start could be solved."""
+    at_start = calibration.evaluate(coordinates(calibration.axes, "start"), calibration.rough).verdict
     if at_start.known_status() == Status.UNDECLARED_JUMP:
         at_start.throw()
-    ends = search(searcher, axes, settings.starts, settings.seed, progress)
+    ends = search(calibration, progress)
     if not np.isfinite(ends[0].best.loss):
         at_start.throw()
         raise RuntimeError(

@@ -10,11 +10,11 @@ import numpy as np
 from jaxr0._core.names import require_known
 from jaxr0._core.workers import in_threads, progress_bar
 from jaxr0._inference.estimation.calibration import require_counts
-from jaxr0._inference.estimation.objective import evaluate
 from jaxr0._inference.estimation.optimum import Optimum
 from jaxr0._inference.observation.expected import observation_of, unpadded
 from jaxr0._inference.observation.series import Series
 from jaxr0._inference.uncertainty.bootstrap import refits
+from jaxr0._plots import fits as figures
 
 from .scenario import Scenario
 
@@ -72,23 +72,21 @@ class Forecast:
         return f"Forecast with {self.level * 100:g}% bands ({self.method})\n{self.to_pandas()}"
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from jaxr0 import plot
-
-        return plot.forecast(self, ax=ax)
+        return figures.forecast(self, ax=ax)
 
 
 def _normal_draws(optimum: Optimum, count: int, random: np.random.Generator) -> np.ndarray:
     root = optimum.curvature.root
-    return np.clip(optimum.u + random.normal(size=(count, root.shape[1])) @ root.T, *optimum.calibration.searcher.box)
+    return np.clip(optimum.u + random.normal(size=(count, root.shape[1])) @ root.T, *optimum.box)
 
 
 def _is_nearly_normal(optimum: Optimum) -> bool:
     """Along a curved ridge of the loss, normal draws land on parameters that the counts rule out."""
     from scipy import stats
 
-    searcher, points = optimum.calibration.searcher, _normal_draws(optimum, 100, np.random.default_rng(0))
-    losses = np.array(list(in_threads(lambda u: float(evaluate(searcher.objective, u, searcher.exact).loss), points)))
-    accepted = (losses - optimum.loss) / optimum.temperature < stats.chi2.ppf(0.99, optimum.u.size) / 2
+    points = _normal_draws(optimum, 100, np.random.default_rng(0))
+    losses = np.array(list(in_threads(lambda u: float(optimum.calibration.evaluate(u).loss), points)))
+    accepted = (losses - optimum.loss) / optimum.loss_scale < stats.chi2.ppf(0.99, optimum.u.size) / 2
     return bool(np.mean(accepted) >= 0.9)
 
 
@@ -104,7 +102,7 @@ def _parameter_draws(
 
 def _warn_if_undetermined(optimum: Optimum, expected_at: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> None:
     """No draw moves in a flat direction, which is harmless only if the forecast is flat in it too."""
-    flat, box = optimum.curvature.flat, optimum.calibration.searcher.box
+    flat, box = optimum.curvature.flat, optimum.box
     centre = expected_at(optimum.u)[rows] if flat.size else 0
     for direction in 1e-5 * (flat / np.linalg.norm(flat, axis=0)).T:
         moved = [expected_at(np.clip(optimum.u + sign * direction, *box))[rows] for sign in (1, -1)]
@@ -129,15 +127,15 @@ def forecasts(
     """For each of `series`, which extend the fitted ones, from its row in `firsts` on."""
     optimum.critical(level)
     require_counts(draws=draws)
-    observation = observation_of(optimum.model, series, optimum.calibration.origin)
-    searcher = optimum.calibration.with_observation(observation)
+    observation = observation_of(series, optimum.calendar)
+    calibration = optimum.calibration.with_observation(observation)
     positions = unpadded(observation, series, np.arange(observation.counts.size))
     wanted = [rows[first:] for rows, first in zip(positions, firsts, strict=True)]
 
-    def expected_at(u: np.ndarray) -> np.ndarray:
+    def expected_at(u: np.ndarray, seed: np.uint32 | None = None) -> np.ndarray:
         if scenario is not None:
-            return scenario.expected(searcher, u, strict=u is optimum.u)
-        found = evaluate(searcher.objective, u, searcher.exact)
+            return scenario.expected(calibration, u, seed, strict=u is optimum.u)
+        found = calibration.evaluate(u, seed=seed)
         if u is optimum.u:
             found.verdict.throw()
         return np.asarray(found.mean)
@@ -145,8 +143,12 @@ def forecasts(
     centre = expected_at(optimum.u)
     _warn_if_undetermined(optimum, expected_at, np.concatenate([rows.ravel() for rows in wanted]))
     method, points = _parameter_draws(optimum, method, draws, seed, progress)
+    seeds = [None] * len(points)
+    if optimum.objective.process.is_random:
+        seeds = np.random.default_rng([seed, 2]).integers(2**32, size=len(points), dtype=np.uint32)
     with progress_bar(progress, len(points), "forecast", " draws") as bar:
-        means = np.array([(bar.update(), mean)[1] for mean in in_threads(expected_at, points)])
+        courses = in_threads(lambda pair: expected_at(*pair), zip(points, seeds, strict=True))
+        means = np.array([(bar.update(), mean)[1] for mean in courses])
     solved = np.isfinite(means).all(axis=1)
     if not solved.any():
         raise RuntimeError("The model cannot be solved at any draw of the parameters.")

@@ -1,10 +1,12 @@
-"""From a model to what each count would be if every case were counted.
+"""The counts in the form that compiled code takes, and their expected values along a given course of the epidemic.
+
+    expected count = reporting × (a flow's total over the interval, or a compartment's size at its start) + background
 
 Series are padded with missing counts to a few standard lengths, so that new data rarely recompiles.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,23 +16,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxr0._core.checks import Check
-from jaxr0._core.runtime import as_float, smallest
-from jaxr0._dynamics.ode.integrate import Solver
-from jaxr0._dynamics.ode.simulate import solve
+from jaxr0._core.runtime import as_float
+from jaxr0._model.calendar import Calendar
 from jaxr0._model.equations import State
 from jaxr0._model.layout import Shape, as_names, pack
 from jaxr0._model.model import Model
 
-from .series import Part, Series, model_times
+from .likelihoods import Likelihood
+from .series import Part, Series
 
 
 class Sizes(NamedTuple):
+    """The numbers of intervals between times, and of counts in the longest series."""
+
     intervals: int
     rows: int
 
 
 def _standard(size: int) -> int:
+    """Rounded up to a multiple of 64, or for a long series by at most a quarter."""
     step = max(64, 1 << max(size.bit_length() - 3, 0))
     return step * math.ceil(size / step)
 
@@ -39,8 +43,8 @@ def _padded(values: np.ndarray, rows: int, filler: Any) -> np.ndarray:
     return np.concatenate([values, np.full((rows - len(values), *values.shape[1:]), filler)])
 
 
-class Gauge(eqx.Module):
-    """Reads one series off a simulation."""
+class PaddedSeries(eqx.Module):
+    """The counts of one series, and where each lies among the times of its `Observation`."""
 
     first: Array  # for each count, the index of the time at which it starts
     owner: Array  # for each interval between times, the count that covers it; out of range if none does
@@ -48,7 +52,7 @@ class Gauge(eqx.Module):
     counts: Array  # NaN where missing
     parts: tuple[Part, ...] = eqx.field(static=True)
 
-    def __call__(self, state: State, incidence: State) -> Array:
+    def read(self, state: State, incidence: State) -> Array:
         groups, total = self.counts.shape[1:], jnp.zeros(())
         for part in self.parts:
             values = (state if part.is_prevalence else incidence)[part.name]
@@ -60,21 +64,23 @@ class Gauge(eqx.Module):
 
 
 class Observation(eqx.Module):
-    ts: Array
-    gauges: tuple[Gauge, ...]
+    """All series of a fit. A flat array has an entry for each of their counts, end to end, padding included."""
+
+    ts: Array  # every time at which a count starts or ends
+    series: tuple[PaddedSeries, ...]
 
     @property
     def counts(self) -> Array:
         """All series, end to end."""
-        return pack(gauge.counts for gauge in self.gauges)
+        return pack(one.counts for one in self.series)
 
     @property
     def flows(self) -> list[str]:
-        return [part.name for gauge in self.gauges for part in gauge.parts if not part.is_prevalence]
+        return [part.name for one in self.series for part in one.parts if not part.is_prevalence]
 
     def split(self, flat: Any) -> list[Any]:
         """By series, along the first axis."""
-        shapes: list[Shape] = [gauge.counts.shape for gauge in self.gauges]
+        shapes: list[Shape] = [one.counts.shape for one in self.series]
         ends = np.cumsum([0, *map(math.prod, shapes)])
         return [flat[ends[i] : ends[i + 1]].reshape(shape + flat.shape[1:]) for i, shape in enumerate(shapes)]
 
@@ -83,45 +89,61 @@ class Observation(eqx.Module):
         return self.ts if model.t0 is None else jnp.where(self.ts < model.t0, model.t0, self.ts)
 
     def read(self, model: Model, state: State, incidence: State) -> Array:
+        """What each count would be if every case were counted, from the state at `ts` and the flows between them."""
         if model.t0 is not None:
             hidden = lambda sizes: jnp.where(self.ts >= model.t0, sizes.T, 0).T
             state = state | {name: hidden(state[name]) for name in as_names(model.infected)}
-        return pack(gauge(state, incidence) for gauge in self.gauges)
+        return pack(one.read(state, incidence) for one in self.series)
 
-    def __call__(
-        self, model: Model, rtol: ArrayLike, solver: Solver, look_for_jumps: bool
-    ) -> tuple[Array, list[Check]]:
-        state, incidence, checks = solve(
-            model, self.times_for(model), rtol, smallest(), solver, flows=self.flows, look_for_jumps=look_for_jumps
-        )
-        return self.read(model, state, incidence), checks
+    def each(self, likelihoods: Sequence[Likelihood], flat: Array, term: Callable[..., Array]) -> Array:
+        """`term(likelihood, series, its part of flat)` for each series, flat again."""
+        return pack(map(term, likelihoods, self.series, self.split(flat)))
+
+    def mean(self, likelihoods: Sequence[Likelihood], observed: Array) -> Array:
+        """The expected counts, from what `read` gives."""
+        return self.each(likelihoods, observed, lambda law, one, part: law._mean(part, one.exposure))
+
+    def _where_seen(self, method: str, likelihoods: Sequence[Likelihood], mean: Array, smoothing: ArrayLike) -> Array:
+        def term(likelihood: Likelihood, one: PaddedSeries, mean: Array) -> Array:
+            seen = ~jnp.isnan(one.counts)
+            terms = getattr(likelihood, method)(jnp.where(seen, mean, 1), jnp.where(seen, one.counts, 1), smoothing)
+            return jnp.where(seen, terms, 0)
+
+        return self.each(likelihoods, mean, term)
+
+    def losses(self, likelihoods: Sequence[Likelihood], mean: Array, smoothing: ArrayLike) -> Array:
+        """Minus the log-probability of each count given its mean; 0 for a missing one."""
+        return self._where_seen("_losses", likelihoods, mean, smoothing)
+
+    def least_curvatures(self, likelihoods: Sequence[Likelihood], mean: Array, smoothing: ArrayLike) -> Array:
+        return self._where_seen("_least_curvature", likelihoods, mean, smoothing)
 
 
-def _edges(model: Model, series: Sequence[Series], origin: Any) -> tuple[list[np.ndarray], np.ndarray]:
-    edges = [model_times(np.stack([one.cases.start, one.cases.end]), origin, model) for one in series]
+def _edges(series: Sequence[Series], calendar: Calendar) -> tuple[list[np.ndarray], np.ndarray]:
+    edges = [one.edges(calendar) for one in series]
     return edges, np.unique(np.concatenate(edges, axis=1))
 
 
-def sizes_for(model: Model, series: Sequence[Series], origin: Any) -> Sizes:
-    return Sizes(len(_edges(model, series, origin)[1]) - 1, max(len(one.cases) for one in series))
+def sizes_for(series: Sequence[Series], calendar: Calendar) -> Sizes:
+    return Sizes(len(_edges(series, calendar)[1]) - 1, max(len(one.cases) for one in series))
 
 
-def observation_of(model: Model, series: Sequence[Series], origin: Any, sizes: Sizes | None = None) -> Observation:
-    intervals, rows = map(_standard, sizes or sizes_for(model, series, origin))
-    edges, ts = _edges(model, series, origin)
-    gauges = []
+def observation_of(series: Sequence[Series], calendar: Calendar, sizes: Sizes | None = None) -> Observation:
+    intervals, rows = map(_standard, sizes or sizes_for(series, calendar))
+    edges, ts = _edges(series, calendar)
+    padded = []
     for one, (start, end) in zip(series, edges, strict=True):
         latest = np.searchsorted(start, ts[:-1], side="right") - 1
         owner = np.where((latest >= 0) & (ts[:-1] < end[latest]), latest, rows)
-        gauge = Gauge(
+        placed = PaddedSeries(
             jnp.asarray(_padded(np.searchsorted(ts, start), rows, 0)),
             jnp.asarray(_padded(owner, intervals, rows)),
-            as_float(_padded(one.exposure(origin, model), rows, 0)),
+            as_float(_padded(one.exposure(calendar), rows, 0)),
             as_float(_padded(one.cases.counts, rows, np.nan)),
             one.parts,
         )
-        gauges.append(gauge)
-    return Observation(as_float(_padded(ts, intervals + 1, ts[-1])), tuple(gauges))
+        padded.append(placed)
+    return Observation(as_float(_padded(ts, intervals + 1, ts[-1])), tuple(padded))
 
 
 def unpadded(observation: Observation, series: Sequence[Series], flat: Any) -> list[np.ndarray]:
@@ -129,6 +151,6 @@ def unpadded(observation: Observation, series: Sequence[Series], flat: Any) -> l
 
 
 def with_counts(observation: Observation, counts: Sequence[np.ndarray]) -> Observation:
-    pairs = zip(counts, observation.gauges, strict=True)
-    padded = [as_float(_padded(new, len(gauge.counts), np.nan)) for new, gauge in pairs]
-    return eqx.tree_at(lambda old: [gauge.counts for gauge in old.gauges], observation, padded)
+    pairs = zip(counts, observation.series, strict=True)
+    padded = [as_float(_padded(new, len(one.counts), np.nan)) for new, one in pairs]
+    return eqx.tree_at(lambda old: [one.counts for one in old.series], observation, padded)

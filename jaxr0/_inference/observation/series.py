@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxr0._core.messages import worded
 from jaxr0._core.names import ByName, require_known
-from jaxr0._data.calendars import as_moments, is_dated, start_of_year, to_model_time
+from jaxr0._data.calendars import is_dated, start_of_year
 from jaxr0._data.cases import Cases, require_time_unit
+from jaxr0._model.calendar import Calendar, calendar_of
 from jaxr0._model.layout import Layout, Shape, as_names, layout_of
 from jaxr0._model.model import Model
 
@@ -29,6 +30,8 @@ class Part(NamedTuple):
 
 
 class Series(NamedTuple):
+    """One series of counts, with the parts of the model that it counts and the law of its scatter."""
+
     name: str | None  # None if it was given alone, and not in a dict
     cases: Cases
     observe: tuple[str, ...]
@@ -44,9 +47,13 @@ class Series(NamedTuple):
         """Ends a phrase such as "The counts"."""
         return "" if self.name is None else f" of {self.name!r}"
 
-    def exposure(self, origin: np.ndarray | None, model: Model) -> np.ndarray:
+    def edges(self, calendar: Calendar) -> np.ndarray:
+        """The model times at which the counts start, and those at which they end."""
+        return calendar.times(np.stack([self.cases.start, self.cases.end]))
+
+    def exposure(self, calendar: Calendar) -> np.ndarray:
         """For each count, what a background is multiplied by."""
-        start, end = (model_times(moments, origin, model) for moments in (self.cases.start, self.cases.end))
+        start, end = self.edges(calendar)
         lengths = np.ones_like(start) if self.parts[0].is_prevalence else end - start
         return np.broadcast_to(lengths, self.cases.counts.T.shape).T
 
@@ -149,25 +156,11 @@ def series_of(model: Model, cases: Any, observe: Any, likelihood: Any) -> tuple[
     return series
 
 
-def origin_for(series: Sequence[Series], origin: Any) -> np.ndarray | None:
-    """The date of t = 0, or None if the counts are already on the model's clock."""
+def calendar_for(model: Model, series: Sequence[Series], origin: Any) -> Calendar:
+    """Unless `origin` is given, dated counts put t = 0 on 1 January of their first year."""
     if not is_dated(series[0].cases.start):
         if origin is not None:
             raise ValueError(worded("<origin> applies to dated counts, but these have plain numbers as times."))
-        return None
-    if origin is None:
-        return start_of_year(min(one.cases.start[0] for one in series))
-    date = as_moments(origin, "origin")
-    if date.ndim or not is_dated(date):
-        raise ValueError(worded("<origin> must be one date, such as '2020-01-01'; got {origin!r}.", origin=origin))
-    return date
-
-
-def model_times(moments: Any, origin: np.ndarray | None, model: Model, name: str = "A time") -> np.ndarray:
-    """Dates go on the model's clock. Numbers are on it already."""
-    moments = as_moments(moments, name)
-    if not is_dated(moments):
-        return moments
-    if origin is None:
-        raise ValueError(f"{name} is a date, but the counts have plain numbers as times.")
-    return to_model_time(moments, origin, model.time_unit)
+    elif origin is None:
+        origin = start_of_year(min(one.cases.start[0] for one in series))
+    return calendar_of(model, origin)

@@ -14,13 +14,13 @@ from .misfit import DOES_NOT_FOLLOW, MOST_MISSED, share_missed
 
 
 def _listed(optimum: Optimum, indices: Iterable[int]) -> str:
-    labels = optimum.calibration.space.labels
+    labels = optimum.space.labels
     return ", ".join(labels[index] for index in indices)
 
 
 def _at_poisson_limit(optimum: Optimum) -> np.ndarray:
     """The coordinates that are dispersions too large to matter."""
-    space, flags = optimum.calibration.space, np.zeros(optimum.u.size, bool)
+    space, flags = optimum.space, np.zeros(optimum.u.size, bool)
     for position, shared in enumerate(space.of_likelihood, space.model_size):
         flags[position] = all(
             isinstance(law := optimum.likelihoods[index], NegativeBinomial)
@@ -49,7 +49,7 @@ def of_search(optimum: Optimum) -> Iterator[str]:
                 f"The counts cannot tell apart {_listed(optimum, group)}: they are not identifiable, and other "
                 + worded("values fit just as well. Fix one of them, or <prior: give it a prior>.")
             )
-    for one, mean, law in zip(optimum.calibration.series, optimum.expected, optimum.likelihoods, strict=True):
+    for one, mean, law in zip(optimum.series, optimum.expected, optimum.likelihoods, strict=True):
         if law._log_link and (unexpected := int(np.sum((one.cases.counts > 0) & (mean < 1e-12)))):
             yield (
                 f"{unexpected} counts{one.label} are positive where the model expects no case at all, which distorts "
@@ -58,7 +58,7 @@ def of_search(optimum: Optimum) -> Iterator[str]:
 
 
 def of_misfit(optimum: Optimum) -> Iterator[str]:
-    for one, mean in zip(optimum.calibration.series, optimum.expected, strict=True):
+    for one, mean in zip(optimum.series, optimum.expected, strict=True):
         groups = zip(*(values.reshape(len(mean), -1).T for values in (one.cases.counts, mean)), strict=True)
         if (share := max(share_missed(*group) for group in groups)) > MOST_MISSED:
             yield (
@@ -121,7 +121,7 @@ def scatter(optimum: Optimum) -> list[Scatter]:
         sparse = isinstance(one.likelihood, Poisson | NegativeBinomial) & (mean < 1) & (one.cases.counts <= 2)
         residuals = np.where(sparse, np.nan, np.clip(residuals, -1e100, 1e100))
         size, squares = int(np.sum(~np.isnan(residuals))), float(np.nansum(residuals**2))
-        freedom, products = size * calibration.spare / calibration.counted, residuals[1:] * residuals[:-1]
+        freedom, products = size * calibration.degrees_of_freedom / calibration.counted, residuals[1:] * residuals[:-1]
         pairs = int(np.sum(~np.isnan(products)))
         correlation = float(np.nansum(products)) * size / ((pairs + 1) * squares) if squares else 0.0
         figures.append(Scatter(squares / freedom if freedom > 0 else np.nan, freedom, correlation, pairs))
@@ -134,7 +134,7 @@ _USE_ROBUST = worded("Use <method='robust'>")
 def of_residuals(optimum: Optimum, advice: str = _USE_ROBUST) -> Iterator[str]:
     from scipy import stats
 
-    parts = optimum.calibration.series, optimum.likelihoods, scatter(optimum)
+    parts = optimum.series, optimum.likelihoods, scatter(optimum)
     for one, law, (ratio, freedom, correlation, pairs) in zip(*parts, strict=True):
         if law._is_density and ratio > 1.2 and stats.chi2.sf(ratio * freedom, freedom) < 1e-3:
             remedy = worded("<negative_binomial: Fit NegativeBinomial()>") if isinstance(law, Poisson) else advice

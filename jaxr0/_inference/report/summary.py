@@ -7,12 +7,11 @@ import numpy as np
 
 from jaxr0._core.compilation.compiling import traced_once
 from jaxr0._core.messages import Message
-from jaxr0._data.calendars import to_dates
 from jaxr0._inference.estimation.calibration import slopes
 from jaxr0._inference.estimation.coordinates import labels_of
 from jaxr0._inference.estimation.optimum import Optimum
 from jaxr0._inference.uncertainty.intervals import by_curvature, shown
-from jaxr0._inference.uncertainty.quantities import Quantity
+from jaxr0._inference.uncertainty.quantities import Quantity, r0_label
 from jaxr0._threshold.reproduction import r0
 
 from . import diagnostics
@@ -36,18 +35,13 @@ class Summary(NamedTuple):
     text: str
 
 
-def r0_label(optimum: Optimum) -> str:
-    """A model may have a parameter of that name."""
-    return "seasonal_R0" if "R0" in [*optimum.calibration.space.shapes, *optimum.calibration.objective.ties] else "R0"
-
-
 def aic(optimum: Optimum) -> float:
-    return 2 * (optimum.misfit + optimum.u.size) if optimum.calibration.objective.is_density else math.nan
+    return 2 * (optimum.misfit + optimum.u.size) if optimum.is_density else math.nan
 
 
 def covariance(optimum: Optimum) -> np.ndarray:
     """In the parameters' own units. One that the counts do not determine has an infinite variance."""
-    by_u = np.asarray(slopes(optimum.calibration.space, optimum.u))
+    by_u = np.asarray(slopes(optimum.space, optimum.u))
     flat = optimum.curvature.is_undetermined(np.eye(optimum.u.size))
     matrix = np.where(flat | flat[:, None], np.nan, optimum.curvature.covariance * by_u * by_u[:, None])
     matrix[flat, flat] = np.inf
@@ -71,9 +65,9 @@ def headline(optimum: Optimum) -> tuple[str, str]:
     """The lines before the estimates, and after."""
     calibration = optimum.calibration
     laws = ", ".join(dict.fromkeys(type(law).__name__ for law in optimum.likelihoods))
-    clock = "" if calibration.origin is None else f"; t = 0 is {calibration.origin}"
-    kind = f"negative log-likelihood; AIC {aic(optimum):.7g}" if calibration.objective.is_density else "sum of errors"
-    priors = f"; priors on {', '.join(calibration.objective.priors)}" if calibration.objective.priors else ""
+    clock = "" if optimum.calendar.origin is None else f"; t = 0 is {optimum.calendar.origin}"
+    kind = f"negative log-likelihood; AIC {aic(optimum):.7g}" if optimum.is_density else "sum of errors"
+    priors = f"; priors on {', '.join(optimum.objective.priors)}" if optimum.objective.priors else ""
     return (
         f"{type(optimum.model).__name__} fitted to {calibration.counted} counts ({laws}{priors}{clock})",
         f"Loss {optimum.misfit:.8g} ({kind}), {'converged' if optimum.converged else 'NOT converged'}; "
@@ -82,7 +76,7 @@ def headline(optimum: Optimum) -> tuple[str, str]:
 
 
 def _line(optimum: Optimum, row: Row, width: int) -> str:
-    text, origin = f"  {row.name:<{width}}  {shown(row.estimate):>12}", optimum.calibration.origin
+    text, origin = f"  {row.name:<{width}}  {shown(row.estimate):>12}", optimum.calendar.origin
     if math.isinf(row.sd):
         return f"{text}  not determined"
     if row.sd == 0 and row.status == "bounded":
@@ -92,7 +86,7 @@ def _line(optimum: Optimum, row: Row, width: int) -> str:
             "" if row.status == "bounded" else " (cut at its bounds, or open)"
         )
     if row.name == "t0" and origin is not None:
-        text += f"  [{to_dates(row.estimate, origin, optimum.model.time_unit).astype('datetime64[D]')}]"
+        text += f"  [{optimum.calendar.moments(row.estimate).astype('datetime64[D]')}]"
     return text
 
 
@@ -100,7 +94,7 @@ def _line(optimum: Optimum, row: Row, width: int) -> str:
 def summary_of(optimum: Optimum) -> Summary:
     calibration, notes = optimum.calibration, diagnostics.everything(optimum)
     rows = [row for name in calibration.space.labels for row in _rows(optimum, Quantity(calibration, name), name)]
-    derived = {name: name for name in calibration.objective.ties} | {r0_label(optimum): r0}
+    derived = {name: name for name in optimum.objective.ties} | {r0_label(optimum): r0}
     for name, given in derived.items():
         try:
             rows += _rows(optimum, Quantity(calibration, given), name)
@@ -114,7 +108,7 @@ def summary_of(optimum: Optimum) -> Summary:
         below,
     ]
     for one, (ratio, _, correlation, _) in zip(calibration.series, diagnostics.scatter(optimum), strict=True):
-        spread = f"variance {ratio:.3g} times the likelihood's, " if calibration.objective.is_density else ""
+        spread = f"variance {ratio:.3g} times the likelihood's, " if optimum.is_density else ""
         lines.append(f"Residuals{one.label}: {spread if ratio >= 0 else ''}lag-1 correlation {correlation:.2f}.")
     text = "\n".join(lines + [f"! {note}" for note in notes])
     return Summary(rows, covariance(optimum) if optimum.has_intervals else None, notes, text)

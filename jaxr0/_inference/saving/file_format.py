@@ -14,6 +14,7 @@ from jaxr0._core.files import replacing
 from jaxr0._core.names import require_known
 from jaxr0._data.calendars import is_dated
 from jaxr0._data.cases import Cases
+from jaxr0._dynamics.ode.integrate import Solver
 from jaxr0._inference.estimation.calibration import Calibration, Settings, calibration_of
 from jaxr0._inference.estimation.coordinates import coordinates
 from jaxr0._inference.estimation.optimum import Optimum
@@ -47,7 +48,8 @@ def _settings(calibration: Calibration) -> dict[str, Any]:
         "free": {name: {end: values[name] for end, values in ends.items()} for name in calibration.space.shapes},
         "tied": {name: rule if isinstance(rule, str) else None for name, rule in (settings.tied or {}).items()},
         "priors": {name: _prior(prior) for name, prior in objective.priors.items()},
-        "solver": type(objective.method).__name__,
+        "solver": type(Solver().method if settings.solver is None else settings.solver).__name__,
+        **({} if settings.process is None else {"process": encode(settings.process)}),
         "own_optimiser": settings.optimiser is not None,
         **{name: np.asarray(getattr(settings, name)).tolist() for name in _PLAIN},
     }
@@ -56,7 +58,7 @@ def _settings(calibration: Calibration) -> dict[str, Any]:
 def record_of(optimum: Optimum, summary: Summary) -> dict[str, Any]:
     calibration, times = optimum.calibration, lambda t: t.astype(str).tolist() if is_dated(t) else t.tolist()
     parts = calibration.series, optimum.likelihoods, optimum.expected, optimum.residuals
-    span = np.asarray(calibration.objective.observation.ts)[[0, -1]].tolist()
+    span = np.asarray(optimum.objective.observation.ts)[[0, -1]].tolist()
     return {
         "format": FORMAT,
         "format_version": VERSION,
@@ -79,7 +81,7 @@ def record_of(optimum: Optimum, summary: Summary) -> dict[str, Any]:
             "values": {name: numbers(values) for name, values in readings(optimum.model, *span).items()},
         },
         "time_unit": optimum.model.time_unit,
-        "origin": None if calibration.origin is None else str(calibration.origin),
+        "origin": None if optimum.calendar.origin is None else str(optimum.calendar.origin),
         "settings": _settings(calibration),
         "series": [
             {
@@ -166,6 +168,7 @@ def optimum_in(record: dict[str, Any], model: Model, tied: Any, priors: Any, sol
         priors=_completed({name: _frozen(prior) for name, prior in saved["priors"].items()}, priors, "priors"),
         origin=record["origin"],
         optimiser=None,
+        process=decode(saved.get("process")),
         solver=solver or _diffrax_solver(saved["solver"]),
         **{name: saved[name] for name in _PLAIN},
     )

@@ -16,13 +16,13 @@ from jaxr0._core.names import ByName
 from jaxr0._core.runtime import as_float
 from jaxr0._core.workers import core_count, progress_bar
 from jaxr0._inference.estimation.calibration import require_counts
-from jaxr0._inference.estimation.objective import Accuracy, Objective
+from jaxr0._inference.estimation.objective import Objective
 from jaxr0._inference.estimation.optimum import Optimum
-from jaxr0._inference.report.summary import r0_label
+from jaxr0._inference.process.interface import Accuracy
 from jaxr0._model.model import Model
 from jaxr0._threshold.reproduction import r0
 
-from .quantities import Quantity
+from .quantities import Quantity, r0_label
 
 
 class LogDensity(eqx.Module):
@@ -71,9 +71,7 @@ def log_density_of(optimum: Optimum) -> LogDensity:
     if not calibration.objective.is_density:
         raise ValueError(f"{type(optimum.likelihoods[0]).__name__} is no probability law, so it has no posterior.")
     is_angle = np.array([axis.is_angle for axis in calibration.axes])
-    low, high = (
-        np.where(is_angle, u + turn, end) for turn, end in zip((-np.pi, np.pi), calibration.searcher.box, strict=True)
-    )
+    low, high = (np.where(is_angle, u + turn, end) for turn, end in zip((-np.pi, np.pi), calibration.box, strict=True))
     margin = np.minimum(0.3 / np.sqrt(np.diag(optimum.information) + 1), (high - low) / 20)
     u = np.clip(u, low + margin, high - margin)
     unsoften = lambda gap: gap + np.log(-np.expm1(-gap))
@@ -83,7 +81,7 @@ def log_density_of(optimum: Optimum) -> LogDensity:
     names = zip(calibration.axes, calibration.space.labels, strict=True)
     is_plain = jnp.array([not axis.is_nuisance or name in calibration.objective.priors for axis, name in names])
     ends = as_float(low), as_float(high)
-    return LogDensity(as_float(initial), calibration.objective, *ends, is_plain, as_float(calibration.searcher.rtol))
+    return LogDensity(as_float(initial), calibration.objective, *ends, is_plain, as_float(calibration.rtol))
 
 
 def _whitening(optimum: Optimum, density: LogDensity) -> Array:

@@ -73,12 +73,12 @@ def _limited(
     estimate, low, high = ends
     least, most = quantity.low, quantity.high
     if quantity.indices is not None:
-        is_angle = np.array([axis.is_angle for axis in optimum.calibration.axes])[quantity.indices]
+        is_angle = np.array([axis.is_angle for axis in optimum.axes])[quantity.indices]
         least, most = np.where(is_angle, estimate - math.pi, least), np.where(is_angle, estimate + math.pi, most)
     open_below = flat | (low <= least) | np.isclose(low, least, 1e-10, 0)
     open_above = flat | (high >= most) | np.isclose(high, most, 1e-10, 0)
-    if quantity.indices is None and len(optimum.as_good):
-        others, slack = quantity.over(optimum.as_good), 1e-5 * np.abs(estimate)
+    if quantity.indices is None and len(optimum.equally_good):
+        others, slack = quantity.over(optimum.equally_good), 1e-5 * np.abs(estimate)
         open_below = open_below | np.any(others < low - slack, axis=0)
         open_above = open_above | np.any(others > high + slack, axis=0)
     low, high = np.where(open_below, least, low), np.where(open_above, most, high)
@@ -86,7 +86,7 @@ def _limited(
 
 
 def _nearby(optimum: Optimum, directions: np.ndarray) -> np.ndarray:
-    return np.clip(optimum.u + np.vstack([directions.T, -directions.T]), *optimum.calibration.searcher.box)
+    return np.clip(optimum.u + np.vstack([directions.T, -directions.T]), *optimum.box)
 
 
 def _refuse_useless_gradient(optimum: Optimum, quantity: Quantity, value: np.ndarray, gradient: np.ndarray) -> None:
@@ -111,7 +111,7 @@ def by_curvature(optimum: Optimum, quantity: Quantity, level: float, method: str
         half = half_widths(optimum, gradient, level)
     low, high = value - half, value + half
     if quantity.indices is not None:
-        is_positive = np.array([axis.is_positive for axis in optimum.calibration.axes])[quantity.indices]
+        is_positive = np.array([axis.is_positive for axis in optimum.axes])[quantity.indices]
         factor = np.exp(np.minimum(half / np.where(is_positive, value, np.inf), 600))
         low, high = np.where(is_positive, value / factor, low), np.where(is_positive, value * factor, high)
     return _limited(optimum, quantity, (value, low, high), curvature.is_undetermined(gradient), level, method)
@@ -139,7 +139,7 @@ def by_bootstrap(
     if draws * (1 - level) < 2:
         raise ValueError(f"A level of {level:g} needs draws of at least {math.ceil(2 / (1 - level))}; got {draws}.")
     value = quantity(optimum.u)
-    values = quantity.over(within_one_turn(optimum.calibration.axes, refits(optimum, draws, seed, progress), optimum.u))
+    values = quantity.over(within_one_turn(optimum.axes, refits(optimum, draws, seed, progress), optimum.u))
     if failed := int(np.isnan(values).reshape(len(values), -1).any(axis=1).sum()):
         warnings.warn(f"{quantity.name} failed at {failed} of {len(values)} refits, which are left out.", stacklevel=3)
     # Weibull's positions, since the usual ones make the tails of a few hundred draws too short.

@@ -3,16 +3,17 @@
 import dataclasses
 import math
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxr0._core.messages import worded
 from jaxr0._core.workers import in_threads
 from jaxr0._inference.estimation.descent import Box, Descent
-from jaxr0._inference.estimation.multistart import has_converged
+from jaxr0._inference.estimation.multistart import has_converged, refit
 from jaxr0._inference.estimation.objective import Local
 from jaxr0._inference.estimation.optimum import Optimum
+from jaxr0._plots import fits as figures
 
 from .intervals import Interval, interval_of
 from .quantities import Quantity
@@ -21,14 +22,14 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
-    from jaxr0._inference.result import Fit
+FitT = TypeVar("FitT")  # `Fit`, which imports this module
 
 _BETTER = 0.01  # a gain in log-likelihood that is more than rounding
 _FARTHEST = 12.0  # in a coordinate without a bound: a factor of 160,000
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Profile:
+class Profile(Generic[FitT]):
     """The least loss at each value of a quantity, with all else fitted again.
 
     Attributes:
@@ -45,7 +46,7 @@ class Profile:
     excess: np.ndarray
     threshold: float
     interval: Interval
-    better: "Fit | None" = None
+    better: FitT | None = None
 
     @property
     def status(self) -> str:
@@ -61,9 +62,7 @@ class Profile:
         return pandas.DataFrame({"value": self.values, "excess": self.excess})
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from jaxr0 import plot
-
-        return plot.profile(self, ax=ax)
+        return figures.profile(self, ax=ax)
 
 
 class BetterOptimum(Exception):
@@ -91,7 +90,7 @@ class _Walker:
 
     def __init__(self, optimum: Optimum, quantity: Quantity, element: tuple[int, ...], critical: float):
         self.optimum, self.quantity, self.element, self.critical = optimum, quantity, element, critical
-        self.searcher = optimum.calibration.searcher
+        self.calibration = optimum.calibration
         self.index = None if quantity.indices is None else int(quantity.indices[element])
         x, gradient = self._position(optimum.u)
         self.origin = _Point(x, 0.0, optimum.u, True)
@@ -113,13 +112,13 @@ class _Walker:
 
     def _settle(self, target: float, start: np.ndarray, slack: float) -> Descent:
         if self.index is not None:
-            low, high = (end.copy() for end in self.searcher.box)
+            low, high = (end.copy() for end in self.calibration.box)
             low[self.index] = high[self.index] = np.clip(target, low[self.index], high[self.index])
-            return self.searcher.refit(start, box=Box(low, high))
-        stiffness = self.optimum.temperature / slack**2
+            return refit(self.calibration, start, box=Box(low, high))
+        stiffness = self.optimum.loss_scale / slack**2
 
         def pulled(u: np.ndarray) -> Local:
-            at = Local(*map(np.asarray, self.searcher.local(u)))
+            at = Local(*map(np.asarray, self.calibration.local(u)))
             try:
                 x, gradient = self._position(u)
             except (ValueError, RuntimeError):
@@ -133,7 +132,7 @@ class _Walker:
                 curvature=np.asarray(at.curvature + stiffness * np.outer(gradient, gradient), kind),
             )
 
-        return self.searcher.refit(start, pulled)
+        return refit(self.calibration, start, pulled)
 
     def _reach(self, target: float, near: _Point, heading: np.ndarray, slack: float) -> _Point:
         found = self._settle(target, near.u + np.clip((target - near.x) * heading, -1, 1), slack)
@@ -143,7 +142,7 @@ class _Walker:
         if not np.isfinite(found.best.loss):
             return _Point(target, math.inf, near.u, False)
         u = found.best.u
-        excess = (float(self.searcher.local(u).loss) - self.optimum.loss) / self.optimum.temperature
+        excess = (float(self.calibration.local(u).loss) - self.optimum.loss) / self.optimum.loss_scale
         if excess < -_BETTER:
             raise BetterOptimum(u)
         return _Point(self._position(u)[0], excess, u, has_converged(found))
@@ -166,7 +165,7 @@ class _Walker:
     def _farthest(self) -> float:
         if self.index is None:
             return 1e5 * (abs(self.origin.x) + self.step)
-        return math.pi if self.optimum.calibration.axes[self.index].is_angle else _FARTHEST
+        return math.pi if self.optimum.axes[self.index].is_angle else _FARTHEST
 
     def side(self, sign: int) -> tuple[list[_Point], float, str]:
         """The points on one side, the end of the interval, and why it is there."""
@@ -192,7 +191,7 @@ class _Walker:
         if self.index is None:
             return x
         if math.isinf(x):
-            if self.optimum.calibration.axes[self.index].is_angle:
+            if self.optimum.axes[self.index].is_angle:
                 return self.origin.x + math.copysign(math.pi, x)
             return float(np.asarray(self.quantity.high if x > 0 else self.quantity.low)[self.element])
         return float(
@@ -208,8 +207,8 @@ def profile_of(optimum: Optimum, quantity: Quantity, level: float, element: tupl
     if "lost" in (why_low, why_high):
         message = f"The profile of {quantity.name} could not be followed to its end, so that end is left open."
         warnings.warn(message, stacklevel=4)
-    if quantity.indices is None and len(optimum.as_good):  # the walk follows slopes, so it misses these
-        others = quantity.over(optimum.as_good)[:, *element]
+    if quantity.indices is None and len(optimum.equally_good):  # the walk follows slopes, so it misses these
+        others = quantity.over(optimum.equally_good)[:, *element]
         low, why_low = (-math.inf, "endless") if np.any(others < low - walker.step) else (low, why_low)
         high, why_high = (math.inf, "endless") if np.any(others > high + walker.step) else (high, why_high)
     points = sorted(below + above[1:], key=lambda point: point.x)

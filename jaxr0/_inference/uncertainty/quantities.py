@@ -12,10 +12,16 @@ from jaxr0._core.compilation.compiling import running_users, traced_once
 from jaxr0._core.messages import worded
 from jaxr0._core.names import name_of, require_known
 from jaxr0._inference.estimation.calibration import Calibration, slopes
+from jaxr0._inference.estimation.optimum import Optimum
 from jaxr0._inference.estimation.ties import value_of
 from jaxr0._model.layout import unpack
 from jaxr0._model.parameters import members
 from jaxr0._threshold.reproduction import r0
+
+
+def r0_label(optimum: Optimum) -> str:
+    """A model may have a parameter of that name."""
+    return "seasonal_R0" if "R0" in [*optimum.space.shapes, *optimum.objective.ties] else "R0"
 
 
 class Quantity:

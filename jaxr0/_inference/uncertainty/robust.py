@@ -92,21 +92,21 @@ def half_widths(optimum: Optimum, gradients: np.ndarray, level: float) -> np.nda
     root, flat = optimum.curvature.root, gradients.reshape(-1, optimum.u.size)
     influence = root @ root.T @ flat.T  # of the score on each quantity
     variances, inflations, information = np.zeros((_DRAWS, len(flat))), [], np.zeros((optimum.u.size,) * 2)
-    parts = optimum.calibration.series, optimum.laws_at(optimum.u), optimum.expected, optimum.residuals
-    for one, law, mean, residuals, jacobian in zip(*parts, optimum.jacobians, strict=True):
+    parts = optimum.series, optimum.sds, optimum.expected, optimum.residuals
+    for one, sd, mean, residuals, jacobian in zip(*parts, optimum.jacobians, strict=True):
         middles = (one.cases.start - one.cases.start[0]) + (one.cases.end - one.cases.start) / 2
         for group in np.ndindex(mean.shape[1:]):
             seen = (~np.isnan(residuals[:, *group]), *group)
-            design, gaps = jacobian[seen] / law._sd(mean)[seen][:, None], np.diff(middles[seen[0]])
+            design, gaps = jacobian[seen] / sd[seen][:, None], np.diff(middles[seen[0]])
             steps = np.maximum(gaps / np.median(gaps), 1e-3) if gaps.size else np.zeros(0)
             drawn = _score_variances(residuals[seen], design, steps, mean[seen], design @ influence, len(inflations))
             variances += drawn[0]
             inflations.append(drawn[1])
             information += design.T @ design
     # What does not pass through the mean: the scatter's own parameters, and the priors.
-    is_nuisance = np.array([axis.is_nuisance for axis in optimum.calibration.axes])
+    is_nuisance = np.array([axis.is_nuisance for axis in optimum.axes])
     own = np.diag(optimum.information)
-    priors = np.maximum(own - np.diag(information), 0) * bool(optimum.calibration.objective.priors)
+    priors = np.maximum(own - np.diag(information), 0) * bool(optimum.objective.priors)
     variances += np.mean(inflations, axis=0)[:, None] * (np.where(is_nuisance, own, 0) @ influence**2)
     variances += np.where(is_nuisance, 0, priors) @ influence**2
 

@@ -14,13 +14,13 @@ from jaxr0._core.names import ByName
 from jaxr0._data.calendars import as_moments
 from jaxr0._inference.estimation.optimum import Optimum
 from jaxr0._inference.observation.series import as_given
-from jaxr0._inference.result import Fit
+from jaxr0._inference.saving import file_format
+from jaxr0._inference.saving.code_samples import differences
+from jaxr0._inference.saving.encoding import NotInFile, decode
 from jaxr0._inference.uncertainty.intervals import plain
 from jaxr0._model.model import Model
 
-from . import file_format as record
-from .code_samples import differences
-from .encoding import NotInFile, decode
+from .result import Fit
 
 
 class _SavedFit(Fit):
@@ -32,9 +32,9 @@ class _SavedFit(Fit):
         self.loss, self.converged = saved["loss"], saved["converged"]
         self.aic = math.nan if saved["aic"] is None else saved["aic"]
         self.observe = self._each(lambda one: tuple(one["observe"]))
-        self.cases = self._each(record.cases_in)
+        self.cases = self._each(file_format.cases_in)
         self.origin = None if saved["origin"] is None else as_moments(saved["origin"], "origin")
-        self._summary = record.summary_in(saved)
+        self._summary = file_format.summary_in(saved)
         try:
             self._model = decode(saved["model"], template)
         except NotInFile as lack:
@@ -74,7 +74,7 @@ class _SavedFit(Fit):
     def _optimum(self) -> Optimum:  # pyright: ignore
         _ = self.likelihood  # its absence has another remedy
         try:
-            optimum = record.optimum_in(self._saved, self._required_model(), **self._code)
+            optimum = file_format.optimum_in(self._saved, self._required_model(), **self._code)
         except NotInFile as lack:
             raise ValueError(
                 f"This needs the whole problem, but {lack}. Pass it to load_fit, as you did to fit."
@@ -125,7 +125,7 @@ def load_fit(
         priors: those priors that were not from `scipy.stats`.
         solver: the solver, if it was not one of Diffrax's with its default settings.
     """
-    saved = record.read(Path(path))
+    saved = file_format.read(Path(path))
     try:
         return _SavedFit(saved, model, tied=tied, priors=priors, solver=solver)
     except (KeyError, TypeError, AttributeError, IndexError) as error:
