@@ -5,10 +5,21 @@ import typing
 
 import jaxtyping
 
-# A package stands for every module in it.
+# A package stands for every module in it. Modules of verbs stay out, as a wrapper would misplace their warnings.
 CHECKED = [
+    "jaxr0._branching.backward",
+    "jaxr0._branching.continuous",
+    "jaxr0._branching.fixed_point",
+    "jaxr0._branching.seasonal",
     "jaxr0._core.linalg",
     "jaxr0._dynamics.steady",
+    "jaxr0._threshold.approximations.galerkin",
+    "jaxr0._threshold.delays",
+    "jaxr0._threshold.floquet",
+    "jaxr0._threshold.linearisation",
+    "jaxr0._threshold.next_generation",
+    "jaxr0._threshold.perron",
+    "jaxr0._threshold.renewal",
 ]
 
 

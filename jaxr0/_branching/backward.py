@@ -1,10 +1,13 @@
-"""The backward equation of a branching process with births A(t), and transfers and deaths B(t).
+"""The backward equation of a branching process with births F(t), and transfers and deaths V(t).
 
-The chance Y that one individual has descendants obeys -Y' = (1 - Y) AᵀY - BᵀY. Its size is
-carried as a logarithm, since a season without transmission can take it below any float.
+The chance Yₗ(t) that one individual of type l at time t has descendants at the end, where Y = 1, obeys
+
+    -Y' = (1 - Y) FᵀY - VᵀY
+
+(Bacaër and Ait Dads 2014, J. Math. Biol. 68:533, §2, where F and V are A and B). Here F holds every birth, whichever
+flows R0 counts. One solve gives every type and every time of introduction. The size of Y is carried as a logarithm,
+since a season without transmission can take it below any float, and 1 - Y is solved for too, to keep its digits.
 """
-
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -12,22 +15,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxr0._core.checks import Check, Status
 from jaxr0._core.linalg import invert_m_matrix
 from jaxr0._core.messages import worded
 from jaxr0._core.runtime import as_float, epsilon, smallest
+from jaxr0._core.shapes import Column, Matrix
 from jaxr0._dynamics.ode.integrate import Field, Problem, Solver, integrate
 from jaxr0._threshold.linearisation.linearised import Linearised
 
 from .fixed_point import Chances, Recurrence
 
+_STABLE_STEP = 3  # in units of 1 / the fastest rate: inside the stable region of the default explicit solver
+_FLOOR = 1e-6  # of `smallest()`: the share of Y that `least_inflow` holds a type at
+
 
 class _Backward(Field):
-    """On a clock that runs backwards. The state is the shape, the log scale and the doom."""
+    """On a clock that runs backwards. The state is the shape, the log scale and the extinction of `Chances`."""
 
     system: Linearised
-    least_inflow: Array  # keeps a type that falls out of range from vanishing unseen
+    least_inflow: Column  # keeps a type that falls out of range from vanishing unseen
 
     def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
         system, (shape, log_scale, extinction) = self.system, _split(y)
@@ -43,19 +51,20 @@ class _Backward(Field):
         return jnp.concatenate([change - growth * shape, growth[None], extinction_change]), jnp.zeros(0)
 
 
-def _split(y: Array) -> Chances:
+def _split(y: Float[Array, "*times packed"]) -> Chances:
     size = y.shape[-1] // 2
     return Chances(y[..., :size], y[..., size], y[..., size + 1 :])
 
 
 class _Watched(_Backward):
-    """Stops when a type climbs back from the end of the range of floats by its own growth."""
+    """Stops when a type grows back from the floor by itself, since its true size there has been lost."""
 
     fastest: Array
 
     def must_stop(self, t: Array, y: Array) -> Array:
-        shape, low = _split(y).shape, smallest() / epsilon() ** 0.8
-        in_band = (shape > low) & (shape < low / epsilon() ** 0.8) & (self.least_inflow > 0)
+        margin = epsilon() ** 0.8  # the band is 12 decades wide, so no step crosses it, and as far above underflow
+        shape, low = _split(y).shape, smallest() / margin
+        in_band = (shape > low) & (shape < low / margin) & (self.least_inflow > 0)
 
         def climbs() -> Array:
             change = _split(self(t, y)[0]).shape
@@ -65,23 +74,25 @@ class _Watched(_Backward):
 
 
 class Lineages(eqx.Module):
-    """What it takes to follow the chances back in time."""
+    """A linearised system, with the solver and the limits on its steps for the backward equation."""
 
     system: Linearised
     fastest: Array  # of the rates
     longest_step: Array
     skip: Array
-    method: Any = eqx.field(static=True)
+    method: diffrax.AbstractSolver = eqx.field(static=True)
 
-    def back(self, later: Chances, ts: Array, tolerance: Array, forward_only: bool = False) -> tuple[Chances, list]:
+    def back(
+        self, later: Chances, ts: Float[Array, " times"], tolerance: Array, forward_only: bool = False
+    ) -> tuple[Chances, list[Check]]:
         """From `later` at `ts[0]`, the chances at the earlier times `ts[1:]`."""
         system, schedule = self.system, self.system.schedule
         ones, delayed = jnp.ones(system.size), np.bincount(system.owners)[system.owners] > 1
-        least_inflow = jax.lax.stop_gradient((later.shape != 0) * ~delayed * self.fastest * smallest() * 1e-6)
+        least_inflow = jax.lax.stop_gradient((later.shape != 0) * ~delayed * self.fastest * smallest() * _FLOOR)
         step = self.longest_step
         if not isinstance(self.method, diffrax.AbstractImplicitSolver):
             # The error control does not see derivatives, so steps at the edge of stability would ruin them.
-            step = jnp.minimum(step, 3 / self.fastest)
+            step = jnp.minimum(step, _STABLE_STEP / self.fastest)
         problem = Problem(
             _Backward(system, least_inflow) if system.signed else _Watched(system, least_inflow, self.fastest),
             jnp.hstack(later),
@@ -125,10 +136,10 @@ class Period(Recurrence):
 
 
 class Generation(Recurrence):
-    """With constant rates: a case has descendants if it infects someone who does before it leaves."""
+    """With constant rates Y' = 0, so Y = (Vᵀ + diag(FᵀY))⁻¹ FᵀY: a step back by one generation."""
 
-    F: Array
-    V: Array
+    F: Matrix
+    V: Matrix
     state_owners: tuple[int, ...] = eqx.field(static=True)
 
     @property

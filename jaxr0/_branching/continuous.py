@@ -1,15 +1,22 @@
-"""The branching process that a model's flows imply, in continuous time."""
+"""The branching process that a model's flows imply, in continuous time.
+
+The model is linearised with every infection in F, and `backward` has the equation. Until a date, that is solved back
+from Y = 1. For ever, `fixed_point` finds Y after the last switch, and it is solved back from there.
+"""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxr0._core.checks import Check, Status, any_failed, first_where
 from jaxr0._core.linalg import irregular, rough_radius
 from jaxr0._core.runtime import as_float, epsilon
+from jaxr0._core.shapes import Column, Scalar
 from jaxr0._core.tracing.closure import computed
 from jaxr0._dynamics.ode.integrate import longest_step
 from jaxr0._model.layout import layout_of
@@ -25,12 +32,17 @@ from jaxr0._threshold.linearisation.rate_survey import survey
 from jaxr0._threshold.linearisation.switches import settled_from, switch_checks, times_across, times_from
 
 from .backward import Generation, Lineages, Period
-from .fixed_point import Chances, lasting_chances
+from .fixed_point import Chances, finest_rtol, lasting_chances
+
+_LEAST_CEILING = 1e-4  # keeps the first guess of every type positive, as 0 is a fixed point
+_STEP_SHARE = 1e-4  # of rtol, allowed in each step of a solve whose amplification of errors is not known
 
 
 class _Rates(NamedTuple):
-    fastest: Array
-    ceiling: Array  # for each state, a chance that is likely above the true one
+    """What a sample of the rates shows. `fastest` limits the steps of the backward equation."""
+
+    fastest: Scalar
+    ceiling: Column  # for each state, a chance that is likely above the true one
     checks: list[Check]
 
 
@@ -47,7 +59,7 @@ def _look_at_rates(system: Linearised) -> _Rates:
     # To have descendants, one must give birth or move on before dying. Where that is rare, as for a
     # host among few vectors, the equations are far less stiff than they are at a chance of 1.
     escapes = jnp.nan_to_num((jnp.sum(F, axis=1) + exits - deaths) / exits, nan=1)
-    ceiling = jnp.clip(2 * jnp.max(escapes, axis=0), 1e-4, 1)
+    ceiling = jnp.clip(2 * jnp.max(escapes, axis=0), _LEAST_CEILING, 1)
     fastest = jnp.max(1.5 * leaving + jnp.max(ceiling @ F, axis=1))
     deaths += epsilon() ** 0.6 * jnp.abs(exits)
     message = (
@@ -61,7 +73,7 @@ def _look_at_rates(system: Linearised) -> _Rates:
 
 
 def _standstill_checks(system: Linearised, lasting: Chances, failed: Array) -> list[Check]:
-    """A case that neither leaves nor infects looks critical, and yet it lasts."""
+    """Refuse cases that neither leave nor infect: they last for ever, but the fixed point would give them no chance."""
     system, lasting = computed(jax.lax.stop_gradient((system, lasting)))
     times = times_from(system.schedule, settled_from(system.schedule))
     V = jnp.mean(jax.lax.map(lambda t: system.with_exponential_stays(system.matrices(t)[1]), times), axis=0)
@@ -73,21 +85,25 @@ def _standstill_checks(system: Linearised, lasting: Chances, failed: Array) -> l
     ]
 
 
-def _at_times(lineages: Lineages, later: Chances, end: Array, ts: Array, tolerance: Array) -> tuple[Chances, list]:
+def _at_times(
+    lineages: Lineages, later: Chances, end: Array, ts: Array, tolerance: Array
+) -> tuple[Chances, list[Check]]:
     order = jnp.argsort(-ts)
     chances, checks = lineages.back(later, jnp.hstack([end, ts[order]]), tolerance)
     return jax.tree.map(lambda values: values[jnp.argsort(order)], chances), checks
 
 
-def _for_ever(lineages: Lineages, ceiling: Array, ts: Array, rtol: Array) -> tuple[Chances, list[Check]]:
+def _for_ever(
+    lineages: Lineages, ceiling: Column, ts: Float[Array, " times"], rtol: Array
+) -> tuple[Chances, list[Check]]:
     system, schedule = lineages.system, lineages.system.schedule
     # A delay's moments cancel one another, at the cost of some digits.
     rounding, start = as_float(epsilon() * (1e3 if system.signed else 4)), settled_from(schedule)
     if schedule.period is None:
         end, ts = start, jnp.minimum(ts, start)
         recurrence = Generation(rounding, as_float(0), *system.matrices(start), tuple(system.owners.tolist()))
-        lasting, _, checks = lasting_chances(recurrence, as_float(epsilon() ** 0.65), lineages.skip, system.owner)
-        tolerance = jnp.maximum(1e-4 * rtol, 10 * rounding)
+        lasting, _, checks = lasting_chances(recurrence, as_float(finest_rtol()), lineages.skip, system.owner)
+        tolerance = jnp.maximum(_STEP_SHARE * rtol, 10 * rounding)
     else:
         end = start + schedule.period
         cycles = jnp.ceil(jax.lax.stop_gradient((ts - end) / schedule.period))
@@ -104,12 +120,18 @@ def _for_ever(lineages: Lineages, ceiling: Array, ts: Array, rtol: Array) -> tup
 
 
 def continuous_chances(
-    model: Model | LinearSystem, ts: Array, until: Array | None, skip: Array, rtol: Array, method: Any, detail: Array
-) -> tuple[Array, Array, list[Check]]:
+    model: Model | LinearSystem,
+    ts: Float[Array, " times"],
+    until: Array | None,
+    skip: Array,
+    rtol: Array,
+    method: diffrax.AbstractSolver,
+    detail: Array,
+) -> tuple[Float[Array, "times types"], Float[Array, "times types"], list[Check]]:
     """The chances of survival and of extinction, as times × types, for one who has just entered a compartment."""
     births = None if isinstance(model, LinearSystem) else counted_flows(layout_of(model), None)
     # Near the threshold an error in the disease-free state is much amplified.
-    prepared = prepare(model, births, jnp.maximum(rtol / 100, epsilon() ** 0.65), detail)
+    prepared = prepare(model, births, jnp.maximum(rtol / 100, finest_rtol()), detail)
     system, schedule = prepared.system, prepared.system.schedule
     fastest, ceiling, checks = _look_at_rates(system)
     checks = prepared.checks + survey(prepared)[0] + checks
@@ -129,7 +151,7 @@ def continuous_chances(
     if until is None:
         chances, found = _for_ever(lineages, ceiling, ts, rtol)
     else:
-        tolerance = jnp.maximum(1e-4 * rtol, 40 * epsilon())
+        tolerance = jnp.maximum(_STEP_SHARE * rtol, 40 * epsilon())
         chances, found = _at_times(lineages, Chances.certain(system.owners), until, ts, tolerance)
     chances, at_ends = ends.mark(chances)
     chances, warnings = without_second_order(chances, prepared.rates, window, system.owner, skip)

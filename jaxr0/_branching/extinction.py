@@ -1,15 +1,25 @@
-"""The verbs for the risk that introduced cases start an outbreak."""
+"""The verbs for the risk that introduced cases start an outbreak.
+
+While cases are few their lineages are independent. If Yₗ(t) is the probability that one case of type l at time t has
+descendants at the end, then nₗ cases of each type all die out with probability
+
+    Π (1 - Yₗ(t))^nₗ.
+
+For ever, that is 1 exactly when R0 ≤ 1 (Bacaër and Ait Dads 2014, J. Math. Biol. 68:533). Unlike R0 it depends on t.
+"""
 
 import math
 import numbers
 from collections.abc import Mapping
 from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxr0._core.checks import Check, Status, Verdict, any_failed, first_where
 from jaxr0._core.compilation.compiling import compiled, is_traced
@@ -30,19 +40,21 @@ from .continuous import continuous_chances
 from .seasonal import discrete_chances
 
 Branching = Model | LinearSystem | MatrixModel
-_DELAY_RTOL = 1e-4
-_DETAILS = (1.0, 0.75)
+_DELAY_RTOL = 1e-4  # the tightest tolerance that the delays' filters, of a fixed size, are held to
+_DETAILS = (1.0, 0.75)  # of the filter that gives the answer, and of the coarser one that checks it
 
 
-def log_extinction(survival: Array, extinction: Array) -> Array:
-    """From whichever of the two holds the digits."""
+def log_extinction(
+    survival: Float[Array, "times types"], extinction: Float[Array, "times types"]
+) -> Float[Array, "times types"]:
+    """log(extinction), from whichever of the two probabilities is smaller and so has kept its digits."""
     rare, possible = survival < 0.5, extinction > 0
     by_survival = jnp.log1p(-jnp.where(rare & (survival >= 0), survival, 0))
     by_extinction = jnp.where(possible, jnp.log(jnp.where(possible & (extinction < 1), extinction, 1)), -jnp.inf)
     return jnp.where(rare, by_survival, by_extinction)
 
 
-def _by_compartment(model: Any, introduced: Mapping[str, Any]) -> dict[str, Array]:
+def _by_compartment(model: Branching, introduced: Mapping[str, ArrayLike]) -> dict[str, Array]:
     """With every infected compartment listed, so that a change of compartment does not recompile."""
     if not isinstance(model, Model):
         raise TypeError(f"A {type(model).__name__} has no names, so introduced must be a list with a number per type.")
@@ -82,8 +94,10 @@ def _input_checks(ts: Array, until: Array | None, counts: Array) -> list[Check]:
     return checks
 
 
-def _all_die_out(survival: Array, extinction: Array, counts: Array) -> Array:
-    """The logarithm of that chance: lineages are independent."""
+def _all_die_out(
+    survival: Float[Array, "times types"], extinction: Float[Array, "times types"], counts: Array
+) -> Float[Array, " times"]:
+    """The log probability that every lineage dies out."""
     if counts.shape != survival.shape[1:]:
         raise ValueError(
             worded("<introduced> needs ") + f"a number for each of {survival.shape[1]} types; got shape {counts.shape}."
@@ -103,7 +117,9 @@ def _delay_check(owner: str, ts: Array, risks: Array, rtol: Array) -> Check:
 
 
 @compiled
-def _risk(model: Branching, t: Array, introduced: Any, until: Array | None, rtol: Array, *, method: Any) -> tuple:
+def _risk(
+    model: Branching, t: Array, introduced: Any, until: Array | None, rtol: Array, *, method: diffrax.AbstractSolver
+) -> tuple:
     ts, (counts, checks) = t.ravel(), _counts(model, introduced)
     checks += _input_checks(ts, until, counts)
     skip = any_failed(checks)
@@ -143,7 +159,16 @@ def _refuse_partial_linearisation(model: LinearSystem) -> None:
         )
 
 
-def _both(verb: str, model: Any, t: Any, introduced: Any, until: Any, rtol: float, solver: Any) -> tuple[Array, Array]:
+def _both(
+    verb: str,
+    model: Branching,
+    t: Any,
+    introduced: Any,
+    until: Any,
+    rtol: float,
+    solver: diffrax.AbstractSolver | None,
+) -> tuple[Array, Array]:
+    """The probabilities of an outbreak and of extinction."""
     if isinstance(model, LinearSystem):
         _refuse_partial_linearisation(model)
     elif not isinstance(model, MatrixModel):
@@ -168,7 +193,7 @@ def outbreak_probability(
     *,
     until: ArrayLike | None = None,
     rtol: float = DEFAULT_RTOL,
-    solver: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
 ) -> Array:
     """The probability that cases introduced at time `t` start a chain of infection that does not die out.
 
@@ -197,7 +222,7 @@ def extinction_probability(
     *,
     until: ArrayLike | None = None,
     rtol: float = DEFAULT_RTOL,
-    solver: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
 ) -> Array:
     """One minus `outbreak_probability`, which explains the arguments. It keeps its digits when it is small."""
     return _both("extinction_probability", model, t, introduced, until, attainable(rtol), solver)[1]

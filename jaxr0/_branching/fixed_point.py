@@ -1,8 +1,14 @@
-"""The chance that a lineage lasts for ever: the largest fixed point of the map that steps it back in time.
+"""The chance that a lineage lasts for ever: the largest fixed point Y = P(Y) of the map P that steps it back in time.
 
-The map is increasing and concave, so Newton's method falls from 1 to that point, even at the
-threshold, where waiting would never end. All is in relative terms, so that a deep trough keeps
-its digits. A chance that cannot be told from zero becomes exactly zero.
+That point is 0 if R0 ≤ 1, and otherwise positive (Bacaër and Ait Dads 2014, J. Math. Biol. 68:533, §2). Iterating P
+converges ever more slowly as R0 nears 1, so this uses Newton's method:
+
+    Y ← (I - P'(Y))⁻¹ (P(Y) - P'(Y) Y).
+
+P is increasing and concave, so from Y = 1 the iterates fall to the largest fixed point. A general solver could stop at
+0, which is always one, and would lose a chance of 1e-300 in its absolute tolerance. Here each type is measured against
+its own size, and a chance within its error bound of zero becomes exactly zero. Derivatives follow from
+dY = (I - P'(Y))⁻¹ dP.
 """
 
 import abc
@@ -13,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxr0._core.autodiff import by_rule_only, jvp_along
 from jaxr0._core.batching import select
@@ -20,18 +27,26 @@ from jaxr0._core.checks import Check, Status, any_failed
 from jaxr0._core.linalg import invert_m_matrix
 from jaxr0._core.messages import worded
 from jaxr0._core.runtime import as_float, epsilon, smallest
+from jaxr0._core.shapes import Column, Flag, Index, Matrix, Scalar
 
-_MOST_PASSES = 200
-_LOOSEST = 1e-5
+_MOST_PASSES = 200  # at R0 = 1 the root is double, and each pass only halves the chance
+_LOOSEST = 1e-5  # the tolerance of the first passes, which need only get near
+_CLEAR_OF_ZERO = 4  # a chance counts as positive once it is this many times its error bound
+_MOST_NOISE = 0.01  # the relative error, once amplified, at which a pass is done again with tighter steps
 _ERROR_PER_TOLERANCE = 30  # what the steps of one pass add up to
+
+
+def finest_rtol() -> float:
+    """The tolerance asked where only rounding limits it. At 7e-11, it leaves five digits for errors to be amplified."""
+    return epsilon() ** 0.65
 
 
 class Chances(NamedTuple):
     """For one individual of each type, the chance of descendants is `shape * exp(log_scale)`."""
 
-    shape: Array
-    log_scale: Array
-    extinction: Array  # one minus that chance, kept apart for its digits when it is small
+    shape: Float[Array, "*times n"]
+    log_scale: Float[Array, " *times"]
+    extinction: Float[Array, "*times n"]  # one minus that chance, kept apart for its digits when it is small
 
     @property
     def survival(self) -> Array:
@@ -39,18 +54,20 @@ class Chances(NamedTuple):
 
     @property
     def accurate_extinction(self) -> Array:
+        """From whichever of the two probabilities is smaller and so has kept its digits."""
         return jnp.where(self.survival < 0.5, 1 - self.survival, self.extinction)
 
     @staticmethod
     def certain(owners: np.ndarray) -> "Chances":
+        """Y = 1: the chances at the end. A delay's hidden states are not individuals, and have 0."""
         return Chances(as_float(owners == np.arange(owners.size)), as_float(0), jnp.zeros(owners.size))
 
 
 class Recurrence(eqx.Module):
-    """A step back in time, by a year or by a generation."""
+    """The map P: a step back in time, by a period or by a generation."""
 
-    rounding: Array  # the relative error of a step, at best
-    finest: Array  # the tightest useful tolerance; 0 if a step is exact
+    rounding: Scalar  # the relative error of a step, at best
+    finest: Scalar  # the tightest useful tolerance; 0 if a step is exact
 
     @property
     @abc.abstractmethod
@@ -58,40 +75,44 @@ class Recurrence(eqx.Module):
         """For each state, the type that it belongs to. See `Linearised.owners`."""
 
     @abc.abstractmethod
-    def __call__(self, later: Chances, tolerance: Array, forward_only: bool) -> tuple[Chances, list[Check]]: ...
+    def __call__(self, later: Chances, tolerance: Array, forward_only: bool) -> tuple[Chances, list[Check]]:
+        """P(later), to `tolerance`. With `forward_only`, reverse mode is not needed."""
 
 
 def _is_signed(owners: np.ndarray) -> bool:
     return owners.max() + 1 < owners.size
 
 
-def _sizes(values: Array, owners: np.ndarray) -> Array:
+def _sizes(values: Column, owners: np.ndarray) -> Column:
     """The states that hold a delay's ages change sign, so they are measured by the largest of their type."""
     if not _is_signed(owners):
         return jnp.abs(values)
     return jnp.max(jnp.where(owners[:, None] == owners, jnp.abs(values), 0), axis=1)
 
 
-def _amplification(matrix: Array, owners: np.ndarray) -> Array:
+def _amplification(matrix: Matrix, owners: np.ndarray) -> Matrix:
     """(1 - matrix)⁻¹. The offset keeps a type that is exactly critical from spoiling the others."""
     gap = (1 + 2 * epsilon()) * jnp.eye(len(matrix)) - matrix
     return jnp.linalg.inv(gap) if _is_signed(owners) else invert_m_matrix(gap)
 
 
-def _from_shape(shape: Array, log_scale: Array, owners: np.ndarray) -> Chances:
+def _from_shape(shape: Column, log_scale: Scalar, owners: np.ndarray) -> Chances:
     return Chances(shape, log_scale, Chances.certain(owners).shape - shape * jnp.exp(log_scale))
 
 
 class _Search(NamedTuple):
+    """The state of Newton's method. `tolerance` is that of the next evaluation of P."""
+
     chances: Chances
-    tolerance: Array
-    from_above: Array  # the search is known to have started above the fixed point
-    settled: Array
-    passes: Array
+    tolerance: Scalar
+    from_above: Flag  # the search is known to have started above the fixed point
+    settled: Flag
+    passes: Index
     checks: list[Check]
 
 
 def _newton_pass(recurrence: Recurrence, now: _Search, rtol: Array) -> _Search:
+    """One Newton step, with `before` as Y in units of itself, and `after` as P(Y) in units of itself."""
     owners, (shape, log_scale, _) = recurrence.owners, now.chances
     size = _sizes(shape, owners)
 
@@ -101,7 +122,8 @@ def _newton_pass(recurrence: Recurrence, now: _Search, rtol: Array) -> _Search:
         return (rescaled, earlier.extinction), (earlier, checks)
 
     (response, extinction_response), (earlier, checks) = jax.jacfwd(image, has_aux=True)(jnp.zeros_like(shape))
-    present = _sizes(earlier.shape, owners) > smallest() / epsilon() ** 0.4
+    underflow = smallest() / epsilon() ** 0.4  # 1e-270: just above the floor that `backward` holds each type at
+    present = _sizes(earlier.shape, owners) > underflow
     unit = jnp.where(present, _sizes(earlier.shape, owners), 1)
     before, after = shape / jnp.where(size > 0, size, 1), present * earlier.shape / unit
     shrinkage = jnp.where(present & (size > 0), jnp.exp(earlier.log_scale - log_scale + jnp.log(unit / size)), 0)
@@ -114,7 +136,7 @@ def _newton_pass(recurrence: Recurrence, now: _Search, rtol: Array) -> _Search:
     error_bound = _sizes(amplification @ (after * (noise * _sizes(guess, owners) + recurrence.rounding)), owners)
     same_type = as_float(owners[:, None] == owners)
     share, share_error = same_type @ (guess * after), error_bound * (same_type @ after**2)
-    alive = present & (share > 4 * share_error)
+    alive = present & (share > _CLEAR_OF_ZERO * share_error)
     # Only from far below the fixed point does Newton's method go negative.
     start_again = ~now.from_above & jnp.any(share < -share_error)
     guess = jnp.where(alive, guess, 0)
@@ -126,7 +148,7 @@ def _newton_pass(recurrence: Recurrence, now: _Search, rtol: Array) -> _Search:
     wanted = jnp.maximum(rtol / (2 * _ERROR_PER_TOLERANCE * condition), recurrence.finest)
     tolerance = jnp.maximum(wanted, _LOOSEST * jnp.minimum(jnp.max(move), 1) ** 3 / condition)
     # Near the threshold, loose steps could take a lineage that lasts for one that does not.
-    trusted = ~start_again & ((condition * noise < 0.01) | (now.tolerance <= 2 * recurrence.finest))
+    trusted = ~start_again & ((condition * noise < _MOST_NOISE) | (now.tolerance <= 2 * recurrence.finest))
 
     largest = jnp.max(jnp.abs(guess) * unit)
     largest = jnp.where(largest > 0, largest, 1)
@@ -176,8 +198,8 @@ _attach.defjvp(_attach_rule, symbolic_zeros=True)
 
 
 def lasting_chances(
-    recurrence: Recurrence, rtol: Array, skip: Array, owner: str, guess: Array | None = None
-) -> tuple[Chances, Array, list[Check]]:
+    recurrence: Recurrence, rtol: Array, skip: Flag, owner: str, guess: Column | None = None
+) -> tuple[Chances, Scalar, list[Check]]:
     """The fixed point, the tolerance that its steps needed, and what may have gone wrong.
 
     A `guess` that is likely above the fixed point takes the place of 1 as the start.

@@ -1,4 +1,8 @@
-"""When to release animals, of which kind, and how many."""
+"""When to release animals, of which kind, and how many.
+
+If the lineage of one animal dies out with probability q, then n animals do with probability qⁿ, and an accepted risk r
+needs n ≥ log r / log q (Bacaër and Ait Dads 2014, J. Math. Biol. 68:533, §3.2).
+"""
 
 from typing import NamedTuple
 
@@ -40,8 +44,8 @@ def _plan(model: MatrixModel, risk: Array) -> tuple[ReleasePlan, Verdict]:
     seasons = as_float(jnp.arange(len(seasonal_matrices(model)[0])))
     survival, extinction, found = discrete_chances(model, seasons, None, any_failed(checks))
     logs = log_extinction(survival, extinction)
-    # The slack keeps rounding from asking for one more where the risk is met exactly.
-    needed = jnp.maximum(jnp.ceil(jnp.log(risk) / logs * (1 - epsilon() ** 0.75)), 1)
+    slack = epsilon() ** 0.75  # 2e-12: keeps rounding from asking for one more where the risk is met exactly
+    needed = jnp.maximum(jnp.ceil(jnp.log(risk) / logs * (1 - slack)), 1)
     numbers = jnp.where(logs < 0, needed, jnp.inf)
     message = "No release can last: R0 is at most 1, so the population dies out whatever its size."
     verdict = Verdict([*checks, *found, Check(jnp.all(logs == 0), Status.INVALID_PARAMETER, message)])

@@ -1,43 +1,57 @@
-"""The branching process of a `MatrixModel`, stepped back a season at a time."""
+"""The branching process of a `MatrixModel`, stepped back a season at a time.
+
+In season t, an individual of type j has offspring with the generating function gⱼ(t, ·), and survives as type i with
+probability Bᵢⱼ(t). Its lineage dies out if those of its offspring and its own all do, so the chance Y that it lasts
+obeys
+
+    1 - Yⱼ(t) = gⱼ(t, 1 - Y(t + 1)) · (1 - Σᵢ Bᵢⱼ(t) Yᵢ(t + 1))
+
+(Bacaër and Ait Dads 2014, J. Math. Biol. 68:533, §3.2). By default the offspring are Poisson.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxr0._core.autodiff import in_both_modes
 from jaxr0._core.batching import select
 from jaxr0._core.checks import Check, Status, any_failed, first_where
 from jaxr0._core.runtime import as_float, epsilon, smallest
+from jaxr0._core.shapes import Column
 from jaxr0._core.tracing.closure import Closed
 from jaxr0._model.matrix_model import MatrixModel, season_check, seasonal_matrices
 from jaxr0._model.mistakes import explained
 from jaxr0._model.parameters import parameter_checks
 
-from .fixed_point import Chances, Recurrence, lasting_chances
+from .fixed_point import Chances, Recurrence, finest_rtol, lasting_chances
 
-_RULES = [np.polynomial.legendre.leggauss(nodes) for nodes in (6, 12)]
+_RULES = [np.polynomial.legendre.leggauss(nodes) for nodes in (6, 12)]  # two, so that each checks the other
 
 
 class _Year(Recurrence):
-    # Of the season and each type's chance: by parent, the probability that no offspring leaves descendants.
-    offspring_die_out: Closed
-    survival: Array
+    """Back through all the seasons of a year. `survival` is B."""
+
+    offspring_die_out: Closed  # g(season, 1 - Y), as a function of the season and Y
+    survival: Float[Array, "seasons n n"]
 
     @property
     def owners(self) -> np.ndarray:
         return np.arange(self.survival.shape[1])
 
-    def _through_offspring(self, season: Array, later: Chances) -> Array:
-        """1 - barren, on the scale of `later.shape`. Where that cancels, it is the integral of the slope."""
+    def _through_offspring(self, season: Array, later: Chances) -> Column:
+        """1 - g, on the scale of `later.shape`. Where that cancels, it is the integral of the slope."""
         scale, offspring_die_out = jnp.exp(later.log_scale), lambda chances: self.offspring_die_out(season, chances)
         slope = jax.vmap(
             lambda node: jax.jvp(offspring_die_out, ((1 + node) / 2 * later.survival,), (-later.shape,))[1]
         )
         coarse, fine = (weights / 2 @ slope(as_float(nodes)) for nodes, weights in _RULES)
         plain = 1 - offspring_die_out(later.survival)
-        resolved = jnp.abs(fine - coarse) <= epsilon() ** 0.75 * fine
-        resolved &= jnp.abs(fine * scale - plain) <= epsilon() ** 0.5
+        # The two rules must agree almost to rounding (2e-12), and with 1 - g to the half of its digits that it keeps.
+        between_rules, with_plain = epsilon() ** 0.75, epsilon() ** 0.5
+        resolved = jnp.abs(fine - coarse) <= between_rules * fine
+        resolved &= jnp.abs(fine * scale - plain) <= with_plain
         return jnp.where(resolved, fine, plain / jnp.where(resolved, 1, jnp.maximum(scale, smallest())))
 
     def step_back(self, later: Chances, season: Array) -> Chances:
@@ -64,13 +78,14 @@ class _Year(Recurrence):
         return jax.tree.map(lambda seasons: seasons[0], self.by_season(later)), []
 
 
-def _law_checks(year: _Year, births: Array) -> list[Check]:
+def _law_checks(year: _Year, births: Float[Array, "seasons n n"]) -> list[Check]:
     """A generating function is 1 at 1, has the births as its slopes there, and is a probability at 0."""
     seasons, none = jnp.arange(len(births), dtype=jnp.int32), jnp.zeros(births.shape[1])
     total, childless = (jax.vmap(year.offspring_die_out, (0, None))(seasons, chances) for chances in (none, none + 1))
     means = -jax.vmap(jax.jacfwd(year.offspring_die_out, 1), (0, None))(seasons, none).swapaxes(1, 2)
-    improper = ~((jnp.abs(total - 1) <= epsilon() ** 0.6) & (childless >= -4 * epsilon()) & (childless <= total))
-    differs = ~(jnp.abs(means - births) <= epsilon() ** 0.6 * births)
+    rounding = epsilon() ** 0.6  # 4e-10: room for the rounding of a user's formula
+    improper = ~((jnp.abs(total - 1) <= rounding) & (childless >= -4 * epsilon()) & (childless <= total))
+    differs = ~(jnp.abs(means - births) <= rounding * births)
     rule = "offspring must be a generating function: 1 at x = 1, and from 0 to 1 at x = 0. It gives $0 and $1."
     mismatch = "The offspring law has a mean of $0 where births has $1. They must agree, in every season."
     return [
@@ -98,7 +113,7 @@ def _year_of(model: MatrixModel) -> tuple[_Year, list[Check]]:
 
 
 def _standstill_check(year: _Year, lasting: Chances) -> Check:
-    """A lineage that neither dies nor multiplies looks critical, and yet it lasts."""
+    """Refuse a lineage that neither dies nor multiplies: it lasts, but the fixed point would give it no chance."""
     year, start = jax.lax.stop_gradient(year), Chances.certain(year.owners)
     later = jax.lax.fori_loop(0, year.owners.size, lambda _, later: year(later, year.finest, True)[0], start)
     stands = (later.extinction == 0) & (lasting.survival < 0.5)
@@ -121,8 +136,8 @@ def _back_from(inputs: tuple[_Year, Array, Array]) -> tuple[Array, Array]:
 
 
 def discrete_chances(
-    model: MatrixModel, ts: Array, until: Array | None, skip: Array
-) -> tuple[Array, Array, list[Check]]:
+    model: MatrixModel, ts: Float[Array, " times"], until: Array | None, skip: Array
+) -> tuple[Float[Array, "times types"], Float[Array, "times types"], list[Check]]:
     """The chances of survival and of extinction, as times × types, for one present at the start of a season."""
     year, checks = _year_of(model)
     checks += [season_check("t", ts)] + ([] if until is None else [season_check("until", until)])
@@ -130,7 +145,7 @@ def discrete_chances(
     whole = lambda times: jnp.where(skip, 0, times).astype(jnp.int32)
     if until is not None:
         return *in_both_modes(_back_from)((year, whole(ts), whole(until))), checks
-    lasting, _, found = lasting_chances(year, as_float(epsilon() ** 0.65), skip, "the MatrixModel")
+    lasting, _, found = lasting_chances(year, as_float(finest_rtol()), skip, "the MatrixModel")
     seasons, wanted = year.by_season(lasting), whole(ts) % len(year.survival)
     checks += [*found, _standstill_check(year, lasting)]
     return seasons.survival[wanted], seasons.accurate_extinction[wanted], checks

@@ -1,17 +1,25 @@
-"""Control over what `vmap` does, so that rows share a time grid and a hard row stalls no other."""
+"""Control over what `vmap` does, so that rows share a time grid and a hard row stalls no other.
+
+A row is one member of a batch. The `batch_` functions reduce over the rows, and outside `vmap` return their argument.
+`redo_where` is the way to send the rows that a fast method failed on to a slower one.
+"""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
+from jaxtyping import PyTree
 
 from .autodiff import chosen, with_chosen
 
 T = TypeVar("T")
+
+# Once no more than this share of the rows is unfinished, redoing each alone is cheaper than iterating on them all.
+STRAGGLERS = 0.01
 
 
 def _across_rows(reduce: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -30,22 +38,23 @@ def batch_any(flag: Array) -> Array:
 
 
 def select(flag: Array, wanted: T, otherwise: T) -> T:
+    """`jnp.where` on every leaf of two trees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), wanted, otherwise)
 
 
 @custom_vmap
-def _shared_unless(flag: Array, reasons: Any) -> Array:
+def _shared_unless(flag: Array, reasons: PyTree) -> Array:
     return flag
 
 
 @_shared_unless.def_vmap
-def _shared_unless_by_row(_: int, batched: list, flag: Array, reasons: Any) -> tuple[Array, bool]:
+def _shared_unless_by_row(_: int, batched: list, flag: Array, reasons: PyTree) -> tuple[Array, bool]:
     if batched[0] and not any(jax.tree.leaves(batched[1])):
         return _shared_unless(jnp.all(flag, axis=0), reasons), False
     return flag, batched[0]
 
 
-def skip_for(skip: Array, inputs: Any) -> Array:
+def skip_for(skip: Array, inputs: PyTree) -> Array:
     """Whether to skip work on `inputs`. If all rows have the same inputs, it is done once unless all would skip it."""
     return _shared_unless(skip, jax.lax.stop_gradient(inputs))
 
@@ -79,7 +88,7 @@ def in_one_loop(numbers: T) -> T:
 in_one_loop.defjvp(lambda primals, tangents: (in_one_loop(primals[0]), tangents[0]))
 
 
-def in_blocks(fn: Callable[..., T], most_rows: int, *args: Any) -> T:
+def in_blocks(fn: Callable[..., T], most_rows: int, *args: PyTree) -> T:
     """`fn(*args)`. Under `vmap` it takes a few rows at a time, which stay in the cache and wait only for each other.
 
     Not differentiable, and `fn` may not close over traced values.
@@ -87,7 +96,7 @@ def in_blocks(fn: Callable[..., T], most_rows: int, *args: Any) -> T:
     blocked = custom_vmap(fn)
 
     @blocked.def_vmap
-    def by_block(size: int, batched: list, *args: Any) -> tuple:
+    def by_block(size: int, batched: list, *args: PyTree) -> tuple:
         (leaves, structure), mask = jax.tree.flatten(args), tuple(jax.tree.leaves(batched))
         row = jax.vmap(lambda own: fn(*structure.unflatten(with_chosen(leaves, mask, own))))
         count = max(1, -(-size // most_rows))
@@ -100,7 +109,7 @@ def in_blocks(fn: Callable[..., T], most_rows: int, *args: Any) -> T:
     return blocked(*args)
 
 
-def redo_where(needed: Array, result: T, fallback: Callable[..., T], *args: Any) -> T:
+def redo_where(needed: Array, result: T, fallback: Callable[..., T], *args: PyTree) -> T:
     """`fallback(*args) if needed else result`. Under `vmap` only the rows in need pay for it.
 
     Not differentiable, and `fallback` may not close over traced values.

@@ -1,12 +1,16 @@
-"""Work that needs too much memory to do for every row of a batch at once."""
+"""Work that needs too much memory to do for every row of a batch at once.
+
+Unlike `batching.in_blocks` and `batching.redo_where`, this is differentiable, to any order and in both modes.
+"""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
 from jaxr0._core.tracing.closure import Closed
 
@@ -21,7 +25,7 @@ def row_by_row(work: Callable[[], T]) -> T:
 
 
 @jax.custom_jvp
-def _in_turn(work: Closed) -> Any:
+def _in_turn(work: Closed) -> PyTree:
     return sequential_vmap(lambda work: work())(work)
 
 

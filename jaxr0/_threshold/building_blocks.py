@@ -1,8 +1,8 @@
 """The linearisation and its monodromy matrix, for those who want to work with them directly."""
 
 from collections.abc import Sequence
-from typing import Any
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,8 @@ from jaxr0._threshold.linearisation.rate_survey import survey
 
 from .discrete import discrete_monodromy
 
-_RTOL = 1e-9
+_RTOL = 1e-9  # tighter than that of R0, so that the matrix can serve to check it
+_HEADROOM = 1e20  # the largest entry must be this far above underflow, for the others to keep their digits
 
 
 class _Matrix(eqx.Module):
@@ -51,7 +52,7 @@ def _without_delays(prepared: Prepared, verb: str) -> Prepared:
 
 
 @compiled
-def _linearise(model: Any, rtol: Array, *, new_infections: Any) -> tuple[Linearised, Verdict]:
+def _linearise(model: Model, rtol: Array, *, new_infections: tuple[str, ...] | None) -> tuple[Linearised, Verdict]:
     prepared = _without_delays(prepare(model, new_infections, rtol), "linearise")
     return prepared.system, Verdict(prepared.checks + survey(prepared)[0])
 
@@ -72,6 +73,8 @@ def linearise(model: Model | LinearSystem, *, new_infections: Sequence[str] | No
 
 
 class _Fundamental(Field):
+    """Y' = (F - V) Y, with the matrix Y flattened."""
+
     system: Linearised
 
     def __call__(self, t: Array, y: Array) -> tuple[Array, Array]:
@@ -80,7 +83,9 @@ class _Fundamental(Field):
 
 
 @compiled
-def _monodromy(model: Any, method: Any, rtol: Array) -> tuple[Array, Verdict]:
+def _monodromy(
+    model: Model | LinearSystem | MatrixModel, method: diffrax.AbstractSolver, rtol: Array
+) -> tuple[Array, Verdict]:
     if isinstance(model, MatrixModel):
         matrix, checks = discrete_monodromy(model)
         verdict = Verdict(checks)
@@ -102,7 +107,7 @@ def _monodromy(model: Any, method: Any, rtol: Array) -> tuple[Array, Verdict]:
     )
     path = integrate(problem, Solver(method))
     message = f"The monodromy matrix of {system.owner} is too large or too small for floating point. Use growth_rate."
-    out_of_range = path.stopped | (jnp.max(path.last_state) < 1e20 * smallest())
+    out_of_range = path.stopped | (jnp.max(path.last_state) < _HEADROOM * smallest())
     exhaustion = path.exhaustion(system.owner, worded("Pass <stiff_solver: solver=diffrax.Kvaerno5()>."))
     window = Window(schedule, problem.ts[0], problem.ts[1])
     matrix, warnings = without_second_order(path.states[0], prepared.rates, window, system.owner, problem.skip)
@@ -110,7 +115,9 @@ def _monodromy(model: Any, method: Any, rtol: Array) -> tuple[Array, Verdict]:
     return verdict.mask(matrix.reshape(system.size, system.size)), verdict
 
 
-def monodromy(model: Model | LinearSystem | MatrixModel, *, solver: Any = None, rtol: float = _RTOL) -> Array:
+def monodromy(
+    model: Model | LinearSystem | MatrixModel, *, solver: diffrax.AbstractSolver | None = None, rtol: float = _RTOL
+) -> Array:
     """The matrix that carries x' = (F - V) x from time 0 through one period, by Diffrax.
 
     Entry [i, j] is the number in infected compartment i after a period, per individual in j

@@ -1,9 +1,13 @@
-"""The value of a parameter at which R0 reaches a target."""
+"""The value p of a parameter at which R0(p, θ) equals a target.
+
+R0 need not be monotone in p, nor defined for every p, so `_core.roots` searches both sides of the model's own value.
+The derivatives by the other parameters θ come from the implicit function theorem: dp/dθ = -(∂R0/∂θ) / (∂R0/∂p).
+"""
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +27,14 @@ from jaxr0._threshold.floquet.solver import Floquet
 
 from .crossing import Crossing, advance, begin
 from .method import R0Method
-from .reproduction import DEFAULT_RTOL, require_threshold, solve_threshold
+from .reproduction import DEFAULT_RTOL, AnyModel, require_threshold, solve_threshold
 
 _FLOQUET = Floquet()
+_CLOSER = 1e3  # the search meets the target this much more closely than rtol, so that it adds no error to that of R0
 
 
 class _Question(NamedTuple):
-    """Fixed when compiling."""
+    """What is asked, as far as it is fixed when compiling."""
 
     owner: str
     name: str
@@ -39,7 +44,9 @@ class _Question(NamedTuple):
 
 
 class _Inputs(NamedTuple):
-    model: Any
+    """What is asked, as far as it can be traced and differentiated."""
+
+    model: AnyModel
     method: R0Method
     target: Array
     bounds: Array
@@ -77,7 +84,7 @@ def _try(question: _Question, inputs: _Inputs, now: Crossing) -> tuple[Crossing,
     excess, verdict = _excess(question, inputs, now.trial)
     # Next to a value that is too stiff, each R0 would take millions of steps.
     hopeless = (verdict.status == Status.TOO_STIFF) | (verdict.status == Status.NOT_CONVERGED)
-    return advance(now, excess, hopeless, as_float(question.rtol / 1e3)), verdict
+    return advance(now, excess, hopeless, as_float(question.rtol / _CLOSER)), verdict
 
 
 def _outcome(
@@ -102,7 +109,7 @@ def _outcome(
                 end.bracketed & ~(jnp.abs(excess) <= 2 * question.rtol), Status.NO_CRITICAL_VALUE, jumps, target, value
             ),
             Check(
-                ~end.bracketed & ~(jnp.abs(excess) <= question.rtol / 1e3),
+                ~end.bracketed & ~(jnp.abs(excess) <= question.rtol / _CLOSER),
                 Status.NO_CRITICAL_VALUE,
                 never,
                 target,
@@ -188,7 +195,7 @@ def critical_value(
             less than in proportion to the parameter.
     """
     counted, owner = require_threshold(model, new_infections, "critical_value"), type(model).__name__
-    known: dict[str, Any] = parameters(model)
+    known = parameters(model)
     require_known(name, known, "parameter", owner)
     current, domain = known[name]
     if jnp.ndim(current):

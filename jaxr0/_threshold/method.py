@@ -1,14 +1,19 @@
-"""What every way of computing R0 provides."""
+"""What every way of computing R0 is given, and what it returns."""
 
 import abc
 from typing import NamedTuple
 
 import equinox as eqx
 from jax import Array
+from jaxtyping import Float
 
 from jaxr0._core.checks import Check
 from jaxr0._core.runtime import as_float
+from jaxr0._core.shapes import Flag, Scalar
 from jaxr0._threshold.linearisation.linearised import Linearised
+
+# A growth rate may be zero, so its tolerance is relative to at least this much per period.
+NEGLIGIBLE_GROWTH = 0.01
 
 
 class Request(NamedTuple):
@@ -26,17 +31,21 @@ VALUE_ONLY = Request(for_growth=False, with_eigenfunction=False, fast=True, robu
 
 
 class Accuracy(NamedTuple):
-    rtol: Array
-    rough: Array  # the rates have fine detail
-    skip: Array  # a check has failed, so the result will be discarded
+    """How closely to solve. Unlike a `Request` it is traced, so it can differ between the rows of a batch."""
+
+    rtol: Scalar
+    rough: Flag  # the rates have fine detail
+    skip: Flag  # a check has failed, so the result will be discarded
 
 
 class Estimate(NamedTuple):
-    value: Array
-    error: Array
+    """R0 or the growth rate, its absolute error, what may have gone wrong, and the eigenfunction if asked for."""
+
+    value: Scalar
+    error: Scalar
     checks: list[Check]
-    times: Array | None = None
-    eigenfunction: Array | None = None  # times x infected
+    times: Float[Array, " times"] | None = None
+    eigenfunction: Float[Array, "times physical"] | None = None
 
 
 class R0Method(eqx.Module):

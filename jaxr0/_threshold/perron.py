@@ -1,4 +1,13 @@
-"""The dominant eigenvalue of a matrix, and its derivatives."""
+"""The dominant eigenvalue of a matrix, and its derivatives.
+
+By the Perron-Frobenius theorem, the spectral radius ρ of a non-negative matrix A is an eigenvalue, with non-negative
+left and right eigenvectors u and v. It is found by repeated squaring, from Gelfand's formula ρ = lim ‖Aᵏ‖^(1/k). Unlike
+a general eigensolver, that runs in logarithms and calls no LAPACK. The derivative is
+
+    dρ = uᵀ (dA) v / (uᵀ v),
+
+which involves no other eigenvalue, so repeats among those do no harm.
+"""
 
 from typing import NamedTuple
 
@@ -6,20 +15,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Inexact
 
 from jaxr0._core.autodiff import by_rule_only
 from jaxr0._core.compilation.compiling import is_traced
 from jaxr0._core.runtime import as_float, epsilon
+from jaxr0._core.shapes import Column, Matrix, Scalar
 
-_SQUARINGS = 52
-_LARGEST_IN_LOGS = 32
+_SQUARINGS = 52  # the error of log ρ falls like 1/k, so k = 2⁵² takes it to the rounding of 64 bits
+_LARGEST_IN_LOGS = 32  # a product in logarithms takes n³ exponentials
+
+# These may be complex.
+AnyMatrix = Inexact[Array, "n n"]
+AnyColumn = Inexact[Array, " n"]
+AnyScalar = Inexact[Array, ""]
 
 
 def _finite_or_zero(value: Array) -> Array:
     return jnp.where(jnp.isneginf(value), 0, value)
 
 
-def log_matmul(left: Array, right: Array) -> Array:
+def log_matmul(left: Matrix, right: Matrix) -> Matrix:
     """log(exp(left) @ exp(right)), for entries that differ by any number of decades."""
     if len(left) <= _LARGEST_IN_LOGS:
         terms = left[:, :, None] + right[None]
@@ -31,13 +47,15 @@ def log_matmul(left: Array, right: Array) -> Array:
 
 
 class Dominant(NamedTuple):
-    log_radius: Array
-    log_radius_through: Array  # for each index, that of the cycles through it; needs a positive diagonal
-    right: Array
-    left: Array
+    """The logarithm of a spectral radius, and the eigenvectors, in no particular scale."""
+
+    log_radius: Scalar
+    log_radius_through: Column  # for each index, that of the cycles through it; needs a positive diagonal
+    right: Column
+    left: Column
 
 
-def dominant(logs: Array) -> Dominant:
+def dominant(logs: Matrix) -> Dominant:
     """Of a non-negative matrix given by its logarithms, by repeated squaring.
 
     This needs no gap below the dominant eigenvalue, and no irreducibility. The vectors are
@@ -55,7 +73,7 @@ def dominant(logs: Array) -> Dominant:
     return Dominant(total, total + jnp.diag(logs) * 0.5**_SQUARINGS, limit.sum(axis=1), limit.sum(axis=0))
 
 
-def dominant_signed(matrix: Array) -> Dominant:
+def dominant_signed(matrix: Matrix) -> Dominant:
     """The same for any plain matrix whose dominant eigenvalue is positive, with a gap or not."""
 
     def square(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -70,12 +88,15 @@ def dominant_signed(matrix: Array) -> Dominant:
     return Dominant(total, jnp.full(len(matrix), total), right, right @ limit)
 
 
-def vector_tangents(matrix: Array, value: Array, right: Array, left: Array, change: Array) -> tuple[Array, Array]:
+def vector_tangents(
+    matrix: AnyMatrix, value: AnyScalar, right: AnyColumn, left: AnyColumn, change: AnyMatrix
+) -> tuple[AnyColumn, AnyColumn]:
     """How the dominant eigenvectors move when the matrix changes by `change`."""
     overlap = left @ right
     moved = left @ change @ right / overlap
-    # The small offset keeps this solvable where identical strains make the eigenvalue double.
-    bordered = value * ((1 + epsilon() ** 0.75) * jnp.eye(len(matrix)) + jnp.outer(right, left) / overlap) - matrix
+    # Keeps this solvable where identical strains make the eigenvalue double. It is 2e-12: above rounding, below rtol.
+    offset = epsilon() ** 0.75
+    bordered = value * ((1 + offset) * jnp.eye(len(matrix)) + jnp.outer(right, left) / overlap) - matrix
     return (
         jnp.linalg.solve(bordered, change @ right - moved * right),
         jnp.linalg.solve(bordered.T, left @ change - moved * left),
@@ -83,7 +104,9 @@ def vector_tangents(matrix: Array, value: Array, right: Array, left: Array, chan
 
 
 @jax.custom_jvp
-def _attach(matrix: Array, value: Array, right: Array, left: Array) -> tuple[Array, Array, Array]:
+def _attach(
+    matrix: AnyMatrix, value: AnyScalar, right: AnyColumn, left: AnyColumn
+) -> tuple[AnyScalar, AnyColumn, AnyColumn]:
     """An eigenvalue and its vectors, found earlier, with their derivatives of every order."""
     return by_rule_only((value, right, left), jnp.real(matrix))
 
@@ -95,7 +118,7 @@ def _attach_rule(primals: tuple, tangents: tuple) -> tuple:
     return (value, right, left), (moved, *vector_tangents(primals[0], value, right, left, tangents[0]))
 
 
-def perron(matrix: Array) -> tuple[Array, Array]:
+def perron(matrix: Matrix) -> tuple[Scalar, Column]:
     """The spectral radius of a non-negative matrix, and its eigenvector. Differentiable."""
     frozen = jax.lax.stop_gradient(jnp.maximum(matrix, 0))
     radius = jnp.exp(dominant(jnp.log(frozen)).log_radius)
@@ -106,7 +129,7 @@ def perron(matrix: Array) -> tuple[Array, Array]:
     return _attach(matrix, radius, shifted.right, left)[:2]
 
 
-def abscissa(matrix: Array) -> tuple[Array, Array]:
+def abscissa(matrix: Matrix) -> tuple[Scalar, Column]:
     """The rightmost eigenvalue of a matrix with no negative entry off its diagonal, and its vector."""
     shift = jax.lax.stop_gradient(2 * jnp.max(jnp.abs(jnp.diag(matrix))))
     shift = jnp.where(shift > 0, shift, 1)
@@ -114,33 +137,35 @@ def abscissa(matrix: Array) -> tuple[Array, Array]:
     return radius - shift, vector
 
 
-def abscissa_signed(matrix: Array) -> Array:
+def abscissa_signed(matrix: Matrix) -> Scalar:
     """The rightmost eigenvalue of any matrix for which that one is real."""
+    # Seen from a point to the right of every eigenvalue, the nearest one dominates the resolvent.
     beyond = jax.lax.stop_gradient(1.5 * jnp.max(jnp.sum(jnp.abs(matrix), axis=1)))
     resolvent = jnp.linalg.inv(beyond * jnp.eye(len(matrix)) - matrix)
     found = dominant_signed(jax.lax.stop_gradient(resolvent))
     return beyond - 1 / _attach(resolvent, jnp.exp(found.log_radius), found.right, found.left)[0]
 
 
-def any_eigenpair(matrix: Array) -> tuple[Array, Array]:
+def any_eigenpair(matrix: Matrix) -> tuple[AnyScalar, AnyColumn]:
     """The eigenvalue of largest modulus of any real matrix, and its vector. Differentiable."""
     finite = jnp.all(jnp.isfinite(matrix))
     frozen = jnp.where(finite, jax.lax.stop_gradient(matrix), 0)
     values, rights = jnp.linalg.eig(frozen)
     # Of a cycle's eigenvalues, which share one modulus, take the positive one.
-    best = jnp.argmax(jnp.abs(values) + epsilon() ** 0.7 * values.real)
+    tie_break = epsilon() ** 0.7  # 1e-11: above the rounding of the moduli
+    best = jnp.argmax(jnp.abs(values) + tie_break * values.real)
     value = values[best]
     values_again, lefts = jnp.linalg.eig(frozen.T)
     right, left = rights[:, best], lefts[:, jnp.argmin(jnp.abs(values_again - value))]
     return _attach(matrix.astype(value.dtype), jnp.where(finite, value, jnp.nan), right, left)[:2]
 
 
-def any_radius(matrix: Array) -> Array:
+def any_radius(matrix: Matrix) -> Scalar:
     return jnp.abs(any_eigenpair(matrix)[0])
 
 
 @jax.jit
-def _spectral_radius(matrix: Array) -> Array:
+def _spectral_radius(matrix: Matrix) -> Scalar:
     finite = jnp.all(jnp.isfinite(matrix))
     matrix = jnp.where(finite, matrix, 1)
     nonnegative = jnp.all(matrix >= 0)

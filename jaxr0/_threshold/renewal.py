@@ -1,16 +1,27 @@
-"""R0 and the growth rate of a kernel, by Galerkin's method on Fourier modes."""
+"""R0 and the growth rate of a kernel, by Galerkin's method on Fourier modes.
+
+K(t, x) is the rate of new infections at time t from a case infected x ago. R0 is the spectral radius of
+
+    v ↦ ∫ K(t, x) v(t - x) dx
+
+on periodic functions (Bacaër and Guernaoui 2006, J. Math. Biol. 53:421), and the growth rate is the λ at which the
+kernel exp(-λx) K has radius 1. A kernel has no ODE for `floquet` to solve, so this is the Fourier method of Bacaër
+(2007, Bull. Math. Biol. 69:1067, §3.2), with the change from half as many modes as its error.
+"""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxr0._core.checks import Check, Status, any_failed
 from jaxr0._core.messages import worded
 from jaxr0._core.roots import falling_root
 from jaxr0._core.runtime import as_float, epsilon
 from jaxr0._core.sequential import row_by_row
+from jaxr0._core.shapes import Matrix, Scalar
 from jaxr0._model.mistakes import explained
 from jaxr0._model.parameters import parameter_checks
 from jaxr0._model.renewal import Renewal
@@ -20,17 +31,19 @@ from jaxr0._threshold.approximations.galerkin import basis, over_period, quadrat
 from jaxr0._threshold.approximations.truncations import Fourier, TimeAveraged
 from jaxr0._threshold.floquet.solver import Floquet
 
-from .method import Estimate, R0Method, Request
+from .method import NEGLIGIBLE_GROWTH, Estimate, R0Method, Request
 from .perron import any_eigenpair, any_radius
 
 Kernel = Callable[[Array, Array], Array]
 _OWNER = "the Renewal"
-_FAST_MODES, _ROBUST_MODES = 32, 192
+_FAST_MODES, _ROBUST_MODES = 32, 192  # the second is tried if the first misses rtol; the cost grows with the cube
+_MOST_TAIL = 1e-7  # the share of a kernel that may lie beyond max_age: a tenth of the default rtol
+_OFFSET = 0.9137  # of a panel, so that no cut falls on a jump at a round age
 
 
-def _ages(model: Renewal, panels: int) -> tuple[Array, Array]:
+def _ages(model: Renewal, panels: int) -> tuple[Float[Array, " ages"], Float[Array, " ages"]]:
     """Even panels for the oscillating modes, and shrinking ones for whatever happens near age 0."""
-    shares = jnp.hstack([0, 0.5 ** jnp.arange(1, 30) / panels, (jnp.arange(panels) + 0.9137) / panels, 1])
+    shares = jnp.hstack([0, 0.5 ** jnp.arange(1, 30) / panels, (jnp.arange(panels) + _OFFSET) / panels, 1])
     longest = as_float(model.max_age)
     return quadrature(jnp.hstack([longest * shares, jnp.minimum(as_vector(model.age_breakpoints), longest)]))
 
@@ -44,7 +57,7 @@ def _operator(model: Renewal, kernel: Kernel, schedule: Schedule, modes: int, pa
     waves, lags = basis(frequency * times, modes), basis(frequency * ages, modes)
     cosines, sines = slice(1, modes + 1), slice(modes + 1, None)
 
-    def matrix(rate: Array) -> Array:
+    def matrix(rate: Scalar) -> Matrix:
         discounted = lags * (age_weights * jnp.exp(-rate * ages))[:, None]
         transform = lambda t: jnp.einsum("xij,xk->ikj", jax.vmap(kernel, (None, 0))(t, ages), discounted)
         g, now = jax.lax.map(transform, times, batch_size=32), waves[:, None, :, None] / 2**0.5
@@ -77,7 +90,7 @@ def _kernel_checks(model: Renewal, kernel: Kernel, schedule: Schedule, rate: Arr
             values < -1e3 * epsilon() * values.max(), Status.NEGATIVE_RATE, "The kernel is negative: $0.", values.min()
         ),
         Check(
-            share > 1e-7,
+            share > _MOST_TAIL,
             Status.INVALID_PARAMETER,
             "The kernel has a share $0 of its weight beyond max_age. Raise max_age.",
             share,
@@ -118,10 +131,11 @@ def renewal_threshold(model: Renewal, method: R0Method, rtol: Array, request: Re
         return jnp.abs(value), incidence / jnp.max(jnp.sum(incidence, axis=1))
 
     def refined(modes: int) -> tuple[Array, Array, Array]:
+        # The coarser solve has other panels too, so that the difference includes the error of the quadrature.
         value, incidence = solve(modes, max(256, 4 * modes))
         return value, jax.lax.stop_gradient(jnp.abs(value - solve(modes // 2, max(127, 2 * modes))[0])), incidence
 
-    floor = 0.01 / as_float(model.max_age) if request.for_growth else 0
+    floor = NEGLIGIBLE_GROWTH / as_float(model.max_age) if request.for_growth else 0
     unmet = lambda result: ~(result[1] <= rtol * jnp.maximum(jnp.abs(result[0]), floor))
     in_one_go = request.fast and request.robust  # as under vmap, where no second call can follow
 

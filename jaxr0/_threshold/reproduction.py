@@ -1,4 +1,16 @@
-"""The verbs for R0 and the growth rate."""
+"""The verbs for R0 and the growth rate.
+
+Near the disease-free state the infected follow x' = (F(t) - V(t)) x, with period T. F holds the flows that count as new
+infections and V all the others. R0 is the spectral radius of the next-generation operator on T-periodic functions,
+
+    (K v)(t) = ∫₀^∞ F(t) U(t, t - a) v(t - a) da,
+
+where U(t, t - a) carries x' = -V x from t - a to t (Bacaër and Guernaoui 2006, J. Math. Biol. 53:421). Wang and Zhao
+(2008, J. Dyn. Diff. Equat. 20:699) prove that the disease can invade if R0 > 1 and cannot if R0 < 1, and that R0 is the
+root that `floquet` finds.
+
+Every verb calls `solve_threshold`, and that calls `_threshold`, which is compiled and chooses by the kind of model.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,6 +19,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxr0._core.checks import Check, Status, Verdict, any_failed
 from jaxr0._core.compilation.compiling import compiled, runs_at_once
@@ -32,12 +45,16 @@ from .method import Accuracy, Estimate, R0Method, Request
 from .renewal import renewal_threshold
 from .solution import R0Solution
 
+AnyModel = Model | LinearSystem | Renewal | MatrixModel
+
 DEFAULT_RTOL = 1e-6
 _FLOQUET = Floquet()
 _NO_NUMBER = "The method gave no number for this model. Use the default method, or check that the rates are finite."
 
 
 class _Names(eqx.Module):
+    """Strings, wrapped so that they can pass through `vmap`."""
+
     names: tuple[str, ...] = eqx.field(static=True)
 
 
@@ -47,7 +64,15 @@ class _Answer(NamedTuple):
     eigenfunction: ByName | None
 
 
-def _answer(model: Any, method: R0Method, rtol: Array, new_infections: Any, request: Request, detail: Any) -> _Answer:
+def _answer(
+    model: Model | LinearSystem,
+    method: R0Method,
+    rtol: Array,
+    new_infections: tuple[str, ...] | None,
+    request: Request,
+    detail: ArrayLike,
+) -> _Answer:
+    """Linearise, check and solve. A `detail` below 1 makes the filters of the delays coarser."""
     prepared = for_r0(prepare(model, new_infections, rtol, detail), model, request.repeats, isinstance(method, Floquet))
     system, surveyed = prepared.system, survey(prepared)
     checks = prepared.checks + surveyed.checks
@@ -61,7 +86,9 @@ def _answer(model: Any, method: R0Method, rtol: Array, new_infections: Any, requ
     )
 
 
-def _with_delays(model: Model, method: R0Method, rtol: Array, new_infections: Any, request: Request) -> _Answer:
+def _with_delays(
+    model: Model, method: R0Method, rtol: Array, new_infections: tuple[str, ...] | None, request: Request
+) -> _Answer:
     # A plain call would wait longer for one more solver to compile than that solver could save.
     traced_r0 = request._replace(repeats=()) == VALUE_ONLY and isinstance(method, Floquet)
     if traced_r0 and (estimate := transforms_first(model, rtol, new_infections, request.repeats)):
@@ -71,15 +98,15 @@ def _with_delays(model: Model, method: R0Method, rtol: Array, new_infections: An
     return answer._replace(estimate=with_filter_error(both.estimate, model, rtol, request.for_growth))
 
 
-def first_switch(model: Any) -> Array | None:
+def first_switch(model: AnyModel) -> Array | None:
     switches = jnp.zeros(0) if isinstance(model, MatrixModel) else schedule_of(model).switches
     return jnp.min(switches) if switches.size else None
 
 
 @compiled
 def _threshold(
-    model: Any, method: R0Method, rtol: Array, *, new_infections: Any, request: Request
-) -> tuple[Any, Verdict]:
+    model: AnyModel, method: R0Method, rtol: Array, *, new_infections: tuple[str, ...] | None, request: Request
+) -> tuple[Array | R0Solution, Verdict]:
     if isinstance(model, Renewal):
         answer = _Answer(renewal_threshold(model, method, rtol, request), _Names(()), None)
     elif isinstance(model, MatrixModel):
@@ -101,7 +128,7 @@ def _threshold(
     return R0Solution(value, error, verdict.status, estimate.times, eigenfunction, counted, before), verdict
 
 
-def require_threshold(model: Any, new_infections: Any, verb: str) -> tuple[str, ...] | None:
+def require_threshold(model: object, new_infections: Sequence[str] | None, verb: str) -> tuple[str, ...] | None:
     """Like `require_linearisable`, for every kind of model that has an R0."""
     if not isinstance(model, Renewal | MatrixModel):
         return require_linearisable(model, new_infections, verb)
@@ -110,7 +137,10 @@ def require_threshold(model: Any, new_infections: Any, verb: str) -> tuple[str, 
     return None
 
 
-def solve_threshold(verb: str, model: Any, method: Any, new_infections: Any, rtol: float) -> tuple[Any, Verdict]:
+def solve_threshold(
+    verb: str, model: AnyModel, method: R0Method, new_infections: Sequence[str] | None, rtol: float
+) -> tuple[Any, Verdict]:
+    """A plain call compiles the robust search only if the fast one fails. A traced call needs both at once."""
     new_infections = require_threshold(model, new_infections, verb)
     if not isinstance(method, R0Method):
         raise TypeError(f"method must be an object such as jaxr0.Floquet(); got {method!r}.")
@@ -131,7 +161,7 @@ def solve_threshold(verb: str, model: Any, method: Any, new_infections: Any, rto
 
 
 def r0(
-    model: Model | LinearSystem | Renewal | MatrixModel,
+    model: AnyModel,
     *,
     method: R0Method = _FLOQUET,
     new_infections: Sequence[str] | None = None,
@@ -157,7 +187,7 @@ def r0(
 
 
 def solve_r0(
-    model: Model | LinearSystem | Renewal | MatrixModel,
+    model: AnyModel,
     *,
     method: R0Method = _FLOQUET,
     new_infections: Sequence[str] | None = None,
@@ -174,7 +204,7 @@ def solve_r0(
     return solution
 
 
-def growth_rate(model: Model | LinearSystem | Renewal | MatrixModel, *, rtol: float = DEFAULT_RTOL) -> Array:
+def growth_rate(model: AnyModel, *, rtol: float = DEFAULT_RTOL) -> Array:
     """log(spectral radius of the monodromy matrix) / period: the long-run exponential rate.
 
     It has the sign of R0 - 1, and is right even where the monodromy matrix would overflow.

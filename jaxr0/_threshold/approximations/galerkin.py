@@ -1,4 +1,9 @@
-"""Periodic functions as truncated Fourier series, in the real basis 1, √2 cos ωt, √2 sin ωt, ..."""
+"""Periodic functions as truncated Fourier series, in the real basis φ = 1, √2 cos ωt, √2 sin ωt, ...
+
+Galerkin's method replaces multiplication by F(t) with the matrix of blocks mean(φⱼ F φₖ), and likewise for V and
+d/dt. The means are taken by Gauss-Legendre quadrature between the jumps, where an FFT on an even grid would lose its
+accuracy.
+"""
 
 from typing import NamedTuple
 
@@ -6,28 +11,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
+from jaxr0._core.shapes import Matrix
 from jaxr0._threshold.linearisation.linearised import Linearised
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)  # on each panel: exact to degree 15
+_OFFSET = 0.5137  # of a panel, so that no cut falls on a jump at a round time and spoils the derivative by that time
+_LEAST_PANELS = 64  # in a period, to resolve the rates themselves when the modes are few
 
 
-def quadrature(cuts: Array) -> tuple[Array, Array]:
+def quadrature(cuts: Float[Array, " cuts"]) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
     """Gauss's nodes and weights on each interval between the cuts, which may come in any order."""
     cuts = jnp.sort(cuts)
     half = jnp.diff(cuts)[:, None] / 2
     return (cuts[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()
 
 
-def over_period(edges: Array, panels: int) -> tuple[Array, Array]:
+def over_period(edges: Float[Array, " edges"], panels: int) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
     """Nodes that respect the jumps, and weights that sum to 1."""
     period = edges[-1] - edges[0]
-    # Offset, so that a cut is unlikely to fall on a jump and blur the derivative by its time.
-    times, weights = quadrature(jnp.hstack([edges, edges[0] + period * (jnp.arange(panels) + 0.5137) / panels]))
+    times, weights = quadrature(jnp.hstack([edges, edges[0] + period * (jnp.arange(panels) + _OFFSET) / panels]))
     return times, weights / period
 
 
-def basis(angles: Array, modes: int) -> Array:
+def basis(angles: Float[Array, " *times"], modes: int) -> Float[Array, "*times waves"]:
     """Along a new last axis: the constant, the cosines, then the sines."""
     multiples = angles[..., None] * jnp.arange(1, modes + 1)
     return jnp.concatenate([jnp.ones((*angles.shape, 1)), 2**0.5 * jnp.cos(multiples), 2**0.5 * jnp.sin(multiples)], -1)
@@ -36,11 +44,11 @@ def basis(angles: Array, modes: int) -> Array:
 class Truncated(NamedTuple):
     """Multiplication by F, multiplication by V, and d/dt. The index runs by mode, then by compartment."""
 
-    F: Array
-    V: Array
-    derivative: Array
+    F: Matrix
+    V: Matrix
+    derivative: Matrix
 
-    def constant_part(self, size: int) -> tuple[Array, Array]:
+    def constant_part(self, size: int) -> tuple[Matrix, Matrix]:
         """The time averages of F and V."""
         return self.F[:size, :size], self.V[:size, :size]
 
@@ -48,7 +56,7 @@ class Truncated(NamedTuple):
 def truncated(system: Linearised, modes: int) -> Truncated:
     period = system.schedule.period
     assert period is not None
-    times, weights = over_period(system.schedule.edges(), max(64, 2 * modes))
+    times, weights = over_period(system.schedule.edges(), max(_LEAST_PANELS, 2 * modes))
     waves, side = basis(2 * jnp.pi * times / period, modes), (2 * modes + 1) * system.size
     pairs = (weights[:, None, None] * waves[:, :, None] * waves[:, None, :]).reshape(len(times), -1)
 

@@ -1,13 +1,22 @@
-"""R0 as a power series in the strength of the seasons."""
+"""R0 as a power series in the strength of the seasons.
+
+Write F = mean(F) + s F₁(t) and V = mean(V) + s V₁(t), and expand the periodic eigenproblem
+
+    (d/dt + V) x = μ F x,   μ = 1 / R0,
+
+in powers of s; the model is s = 1. Each order is one linear solve with the averaged operator, in Fourier modes. For a
+forcing 1 + ε cos(ωt - φ) this is the series of Bacaër (2007, Bull. Math. Biol. 69:1067, §3.3). Its second-order term
+shows in closed form whether seasons raise R0 or lower it.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Float
 
 from jaxr0._core.checks import Check, Status, Verdict
 from jaxr0._core.compilation.compiling import compiled
@@ -26,18 +35,17 @@ from .galerkin import truncated
 from .truncations import averaged, require_whole
 
 _WINDOW = 10  # terms over which growth is judged
+# The modes kept for a forcing with jumps, and the most modes times states, since the solves are dense.
+_MODES, _MOST_SIZE = 64, 600
 
 
-def _terms(system: Linearised, order: int) -> Array:
-    """Of R0(s), for F and V equal to their means plus s times the rest.
-
-    Rayleigh and Schrödinger's recursion, on (d/dt + V) x = μ F x with μ = 1/R0.
-    """
+def _terms(system: Linearised, order: int) -> Float[Array, " orders"]:
+    """The terms of R0(s) from order 0, by Rayleigh and Schrödinger's recursion."""
     mean = averaged(system).value
     if system.schedule.period is None:
         return jnp.zeros(order + 1).at[0].set(mean)
     # A sinusoid reaches mode k/2 by order k; a forcing with jumps needs more than any fixed number.
-    whole, size = truncated(system, max(order // 2 + 1, min(64, 600 // system.size))), system.size
+    whole, size = truncated(system, max(order // 2 + 1, min(_MODES, _MOST_SIZE // system.size))), system.size
     F, V = whole.constant_part(size)
     everywhere = jnp.eye(len(whole.F) // size)
     mean_F, mean_V = jnp.kron(everywhere, F), jnp.kron(everywhere, V)
@@ -84,13 +92,16 @@ class Perturbation(R0Method):
             f"The perturbation series for {system.owner} diverges: by order {len(terms) - 1} its terms have grown "
             "to $0. The seasons are too strong for it; use the default method."
         )
-        diverges = Check((last >= before) & (last > epsilon() ** 0.5 * sizes[0]), Status.DIVERGES, message, last)
+        rounding = epsilon() ** 0.5  # of the first term: smaller ones may grow by rounding alone
+        diverges = Check((last >= before) & (last > rounding * sizes[0]), Status.DIVERGES, message, last)
         value, error = jnp.sum(terms[: self.order + 1]), jnp.sum(sizes[self.order + 1 :])
         return Estimate(value, error, [*averaged(system).checks, diverges])
 
 
 @compiled
-def _checked_terms(model: Any, rtol: Array, *, order: int, new_infections: Any) -> tuple[Array, Verdict]:
+def _checked_terms(
+    model: Model | LinearSystem, rtol: Array, *, order: int, new_infections: tuple[str, ...] | None
+) -> tuple[Array, Verdict]:
     prepared = for_r0(prepare(model, new_infections, rtol), model, None, adapts=False)
     system = computed(prepared.system)
     terms = _terms(system, order)

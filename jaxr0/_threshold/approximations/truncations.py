@@ -1,8 +1,17 @@
-"""R0 by the truncations of Bacaër (2007), and the two shortcuts that are not R0 at all."""
+"""R0 by two truncations of Bacaër (2007, Bull. Math. Biol. 69:1067), and two shortcuts that are not R0 at all.
+
+R0 is the spectral radius of the next-generation operator K = F (d/dt + V)⁻¹ on periodic functions.
+
+    Discretised (§3.1)   restricts K to N even times in the period
+    Fourier (§3.2)       restricts K to the modes -N to N
+    TimeAveraged         is ρ(mean(F) mean(V)⁻¹)
+    frozen_time_number   is ρ(F(t) V(t)⁻¹)
+
+None controls its error. They are here because papers report them.
+"""
 
 import abc
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +23,7 @@ from jaxr0._core.checks import Verdict, any_failed
 from jaxr0._core.compilation.compiling import compiled
 from jaxr0._core.roots import falling_root
 from jaxr0._core.runtime import as_float, attainable
+from jaxr0._core.shapes import Scalar
 from jaxr0._core.tracing.closure import computed
 from jaxr0._model.linear_system import LinearSystem
 from jaxr0._model.model import Model
@@ -27,8 +37,13 @@ from jaxr0._threshold.perron import any_radius
 
 from .galerkin import over_period, truncated
 
+_AVERAGING_PANELS = 512  # of eight nodes each, so that the mean of a smooth season is exact to rounding
+_FIRST_STEP = 0.2  # in log R, from the time-averaged R0: about what seasons change it by
+_PAST_JUMP = 1e-9  # of a gap: a time that falls on a jump is read just after it
+_PAST_SWITCH = 1e-4  # relative: the checks run a little past the last time asked for, which may be that of a switch
 
-def require_whole(owner: Any, name: str, least: int) -> None:
+
+def require_whole(owner: R0Method, name: str, least: int) -> None:
     value = getattr(owner, name)
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise ValueError(f"{type(owner).__name__} needs a whole number of at least {least} as {name}; got {value!r}.")
@@ -38,7 +53,7 @@ def averaged(system: Linearised) -> Estimate:
     """R0 of the time-averaged coefficients."""
     if system.schedule.period is None:
         return without_seasons(system, system.matrices(system.schedule.origin()), VALUE_ONLY)
-    times, weights = over_period(system.schedule.edges(), 512)
+    times, weights = over_period(system.schedule.edges(), _AVERAGING_PANELS)
 
     def add(sums: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         F, V = system.matrices(node[0])
@@ -60,7 +75,7 @@ class Truncation(R0Method):
     """A method that stops where it is told. Its error is estimated by stopping half as far."""
 
     @abc.abstractmethod
-    def _value(self, system: Linearised, mean_r0: Array, halved: bool) -> Array: ...
+    def _value(self, system: Linearised, mean_r0: Scalar, halved: bool) -> Scalar: ...
 
     def _estimate(self, system: Linearised, accuracy: Accuracy, request: Request) -> Estimate:
         system = computed(system)
@@ -85,7 +100,7 @@ class Fourier(Truncation):
     def __check_init__(self) -> None:
         require_whole(self, "modes", 0)
 
-    def _value(self, system: Linearised, mean_r0: Array, halved: bool) -> Array:
+    def _value(self, system: Linearised, mean_r0: Scalar, halved: bool) -> Scalar:
         F, V, derivative = truncated(system, self.modes // 2 if halved else self.modes)
         # Cases are born only into physical states, so the operator on those has the whole spectrum.
         modes = len(F) // system.size
@@ -105,17 +120,17 @@ class Discretised(Truncation):
     def __check_init__(self) -> None:
         require_whole(self, "points", 1)
 
-    def _value(self, system: Linearised, mean_r0: Array, halved: bool) -> Array:
+    def _value(self, system: Linearised, mean_r0: Scalar, halved: bool) -> Scalar:
         points, edges = max(1, self.points // 2) if halved else self.points, system.schedule.edges()
         gap = (edges[-1] - edges[0]) / points
-        times = edges[0] + gap * (jnp.arange(points) + 1e-9)
+        times = edges[0] + gap * (jnp.arange(points) + _PAST_JUMP)
         births = gap * jax.vmap(lambda t: system.matrices(t)[0])(times)
         survival = jax.vmap(lambda t: jax.scipy.linalg.expm(-gap * system.matrices(t + gap / 2)[1], max_squarings=32))(
             times
         )
 
         # The N x N matrix has radius R just when this product has radius 1, which is far cheaper.
-        def log_radius(log_r: Array) -> Array:
+        def log_radius(log_r: Scalar) -> Scalar:
             def step(product: Array, season: tuple[Array, Array]) -> tuple[Array, Array]:
                 product = season[1] @ (product + jnp.exp(-log_r) * season[0] @ product)
                 size = jax.lax.stop_gradient(jnp.max(jnp.abs(product)))
@@ -124,11 +139,13 @@ class Discretised(Truncation):
             product, log_sizes = jax.lax.scan(step, jnp.eye(system.size), (births, survival))
             return jnp.log(any_radius(product)) + jnp.sum(log_sizes)
 
-        return jnp.exp(falling_root(log_radius, jnp.log(mean_r0), as_float(0.2)))
+        return jnp.exp(falling_root(log_radius, jnp.log(mean_r0), as_float(_FIRST_STEP)))
 
 
 @compiled
-def _frozen(model: Any, t: Array, rtol: Array, *, new_infections: Any) -> tuple[Array, Verdict]:
+def _frozen(
+    model: Model | LinearSystem, t: Array, rtol: Array, *, new_infections: tuple[str, ...] | None
+) -> tuple[Array, Verdict]:
     prepared = prepare(model, new_infections, rtol)
     system = computed(prepared.system)
     at = lambda t: without_seasons(system, system.matrices(t), VALUE_ONLY)
@@ -137,7 +154,7 @@ def _frozen(model: Any, t: Array, rtol: Array, *, new_infections: Any) -> tuple[
     failed = [jax.tree.map(lambda leaf, c=check: leaf[jnp.argmax(c.failed)], check) for check in estimates.checks]
     checks = prepared.checks + survey(prepared)[0]
     latest = jnp.max(t, initial=system.schedule.origin())
-    checks += switch_checks(system, latest + 1e-4 * (1 + jnp.abs(latest)), any_failed(checks))
+    checks += switch_checks(system, latest + _PAST_SWITCH * (1 + jnp.abs(latest)), any_failed(checks))
     verdict = Verdict(checks + failed)
     return verdict.mask(estimates.value.reshape(t.shape)), verdict
 

@@ -1,7 +1,11 @@
-"""R0 with delays: by their Laplace transforms where that proves accurate, and else by filters of two orders."""
+"""R0 with delays: by their Laplace transforms where that proves accurate, and else by filters.
+
+A filter (`_model.delays.filters`) stands for a stay by a few more linear ODEs, so `Floquet` applies to any model, with
+derivatives. The model is solved with a finer and a coarser filter, and their difference is taken as the error. Those
+ODEs are stiff, so a traced `r0` first tries `power_iteration`, which needs none, and redoes the rows that fail.
+"""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,28 +20,28 @@ from jaxr0._core.tracing.closure import Closed, Deferred
 from jaxr0._model.delays.hidden import memories_of, stays_of
 from jaxr0._model.layout import Layout, layout_of
 from jaxr0._model.model import Model
-from jaxr0._model.stays import has_closed_form
+from jaxr0._model.stays import Stay, has_closed_form
 from jaxr0._threshold.floquet.across_kinks import across_kinks
 from jaxr0._threshold.floquet.solver import Floquet
 from jaxr0._threshold.linearisation.dates import for_r0
 from jaxr0._threshold.linearisation.linearised import FromFlows
 from jaxr0._threshold.linearisation.preparation import prepare
 from jaxr0._threshold.linearisation.rate_survey import survey
-from jaxr0._threshold.method import VALUE_ONLY, Accuracy, Estimate
+from jaxr0._threshold.method import NEGLIGIBLE_GROWTH, VALUE_ONLY, Accuracy, Estimate
 
 from .harmonics import Harmonics, harmonics_of
 from .power_iteration import spectral_r0
 
-DETAILS = (1, 0.8)
-_DELAY_RTOL = 1e-5
-_MOST_STATES = 8
-_BLOCK = 64
+DETAILS = (1, 0.8)  # of the filter that gives the answer, and of the coarser one that checks it
+_DELAY_RTOL = 1e-5  # the tightest tolerance that filters of a fixed size are held to
+_MOST_STATES = 8  # for the transforms, whose products of matrices are written out entry by entry
+_BLOCK = 64  # rows that iterate together, and whose series stay in the cache
 
 
 def with_filter_error(both: Estimate, model: Model, rtol: Array, for_growth: bool) -> Estimate:
-    """Of estimates at the two `DETAILS`, the first. A filter approximates a stay, and the second shows by how much."""
+    """Of the estimates at the two `DETAILS`, the first, with their difference added to its error and checked."""
     estimate, (value, rougher) = jax.tree.map(lambda leaf: leaf[0], both), jax.lax.stop_gradient(both.value)
-    floor = 0 if not for_growth or model.period is None else 0.01 / model.period
+    floor = 0 if not for_growth or model.period is None else NEGLIGIBLE_GROWTH / model.period
     gap, allowed = jnp.abs(value - rougher), jnp.maximum(rtol, _DELAY_RTOL) * jnp.maximum(jnp.abs(value), floor)
     allowed += 2 * estimate.error if for_growth else 0  # a growth rate may be all but zero
     message = (
@@ -53,7 +57,7 @@ def with_filter_error(both: Estimate, model: Model, rtol: Array, for_growth: boo
     return estimate._replace(checks=checks, error=estimate.error + gap)
 
 
-def _has_transforms(layout: Layout, stays: dict[str, Any]) -> bool:
+def _has_transforms(layout: Layout, stays: dict[str, Stay]) -> bool:
     return (
         bool(stays)
         and sum(math.prod(layout.shape(name)) for name in layout.infected) <= _MOST_STATES

@@ -1,26 +1,37 @@
-"""A seasonal system with delays, mode by mode: its rates as Fourier series, and its stays as Laplace transforms."""
+"""A seasonal system with delays, mode by mode: its rates as Fourier series, and its stays as Laplace transforms.
+
+Let a stay have density f and survival S, and let other flows remove its occupants at the constant rate m. An inflow
+exp(ikωt) then gives Ŝ(z) exp(ikωt) occupants and an outflow f̂(z) exp(ikωt), where z = m + ikω and the hat is the
+Laplace transform. These play the part of the coefficients Gₖ of Bacaër (2007, Bull. Math. Biol. 69:1067, §3.2).
+"""
 
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Complex, Float
 
 from jaxr0._core.linalg import invert_m_matrix
 from jaxr0._core.runtime import as_float, epsilon
+from jaxr0._core.shapes import Column, Flag, Matrix, Scalar
 from jaxr0._core.tracing.closure import Closed
 from jaxr0._core.tracing.structure import facts_in_time, with_fast_trigonometry
 from jaxr0._model.equations import State, gains, losses, totals
-from jaxr0._model.layout import pack, unpack
-from jaxr0._model.stays import laplace_transforms, mean_and_spread
+from jaxr0._model.layout import Shape, pack, unpack
+from jaxr0._model.stays import Fixed, Gamma, laplace_transforms, mean_and_spread
 from jaxr0._threshold.approximations.galerkin import over_period
 from jaxr0._threshold.linearisation.linearised import FromFlows
 
-MODES = 63
-_PANELS = 128
+Angles = TypeVar("Angles", Array, np.ndarray)
+
+MODES = 63  # with the constant, a power of two; a season that needs more goes to the filters
+_PANELS = 128  # of the quadrature: more than one for each turn of the highest mode kept
+_ROUNDINGS = 1e6  # of the total power, allowed in the power beyond the last mode, which is a difference of long sums
 
 
 def points_for(modes: int) -> int:
@@ -28,28 +39,28 @@ def points_for(modes: int) -> int:
     return 5 * (modes + 1) // 4
 
 
-def waves(angles: Any, modes: int, library: Any = jnp) -> Any:
+def waves(angles: Angles, modes: int, library: ModuleType = jnp) -> Angles:
     """Indexed by cosine or sine, then by the mode from 0, then like `angles`."""
     multiples = library.multiply.outer(library.arange(modes + 1.0), angles)
     return library.stack([library.cos(multiples), library.sin(multiples)])
 
 
 class Harmonics(eqx.Module):
-    """Over the physical states. V leaves out the delays, which `response` puts back."""
+    """F and V as Fourier series, over the physical states. V leaves out the delays, which `response` puts back."""
 
-    F: Array  # the mean of F
-    V: Array  # the mean of V
+    F: Matrix  # the mean of F
+    V: Matrix  # the mean of V
     # What F, and V if it varies, add to their means in `rows` and `columns`; the last two axes are as in `waves`.
-    seasons: Array
-    tapers: Array  # no strong rhythm hides beyond the last mode
-    period: Array
-    leaving: Array  # by state, the mean rate of leaving by an ordinary flow
-    stays: tuple[Array, Array]  # by delayed state, the mean and the spread
+    seasons: Float[Array, "matrices rows columns 2 modes"]
+    tapers: Flag  # no strong rhythm hides beyond the last mode
+    period: Scalar
+    leaving: Column  # by state, the mean rate of leaving by an ordinary flow
+    stays: tuple[Float[Array, " delayed"], Float[Array, " delayed"]]  # by delayed state, the mean and the spread
     rows: tuple[int, ...] = eqx.field(static=True)
     columns: tuple[int, ...] = eqx.field(static=True)
     routes: tuple[tuple[int, int], ...] = eqx.field(static=True)  # each delayed state, and the next one or -1
 
-    def response(self) -> Array:
+    def response(self) -> Complex[Array, "n n modes"]:
         """(d/dt + mean V)⁻¹ with the delays: the occupants of state i per new case in j, in mode k, at [i, j, k]."""
         sources, targets = map(np.array, zip(*self.routes, strict=True))
         states = np.arange(len(self.V))
@@ -67,7 +78,7 @@ class Harmonics(eqx.Module):
         return jax.vmap(in_mode, out_axes=-1)(jnp.arange(MODES + 1.0))
 
 
-def _flows(system: FromFlows, shapes: Mapping[str, Any], t: Array, x: State) -> list[State]:
+def _flows(system: FromFlows, shapes: Mapping[str, Shape], t: Array, x: State) -> list[State]:
     """F x, V x, and the part of V x that is outflow, all without the delays."""
     links, rates = system.equations.layout.ordinary, system.respond(t, x)
     like = {name: jnp.zeros(shape) for name, shape in shapes.items()}
@@ -102,11 +113,11 @@ def _series(matrices: Closed, edges: Array, block: tuple) -> tuple[Array, Array,
     # By Parseval. Even a jump leaves no more power beyond the last mode than in the octave below it.
     by_mode = jnp.sum(seasons[..., : MODES + 1] ** 2, axis=-2) / 2
     beyond = power - means[block] ** 2 - by_mode.sum(axis=-1)
-    tapers = beyond <= 2 * by_mode[..., MODES // 2 + 1 :].sum(axis=-1) + 1e6 * epsilon() * power
+    tapers = beyond <= 2 * by_mode[..., MODES // 2 + 1 :].sum(axis=-1) + _ROUNDINGS * epsilon() * power
     return means, seasons, jnp.all(tapers)
 
 
-def harmonics_of(system: FromFlows, stays: Mapping[str, Any]) -> Harmonics | None:
+def harmonics_of(system: FromFlows, stays: Mapping[str, Gamma | Fixed]) -> Harmonics | None:
     """None if a flow that competes with a delay varies in time, which no transform can express."""
     layout, edges = system.equations.layout, system.schedule.edges()
     shapes = {name: shape for name, shape in system.blocks if name not in layout.hidden}

@@ -1,4 +1,12 @@
-"""Running the Runge-Kutta steps backwards: the left eigenvector, and the gradient."""
+"""Running the Runge-Kutta steps backwards: the left eigenvector, and the gradient.
+
+With u and v the left and right eigenvectors of the monodromy matrix M, a change in any parameter gives
+
+    d log ρ = uᵀ (dM) v / (uᵀ M v).
+
+M is a product of steps, so this is a sum over the steps, with v carried forwards to each and u backwards: the discrete
+adjoint. It is written by hand because the number of steps is chosen at run time, and JAX cannot reverse such a loop.
+"""
 
 from typing import TypeVar
 
@@ -8,6 +16,8 @@ from jax import Array
 
 from jaxr0._core.autodiff import Mask, chosen, inner_product, with_chosen
 from jaxr0._core.runtime import as_float
+from jaxr0._core.shapes import Flag, Scalar
+from jaxr0._threshold.linearisation.mesh import Counts
 
 from .operator import Vector
 from .runge_kutta import Carried, Stages, Stepper, Trial, blocks, carry, one_step, rescaled, stages_of, take_steps
@@ -15,13 +25,13 @@ from .runge_kutta import Carried, Stages, Stepper, Trial, blocks, carry, one_ste
 T = TypeVar("T")
 
 
-def _kept(always: Array, values: T) -> T:
+def _kept(always: Flag, values: T) -> T:
     """`values`, stored once. XLA would otherwise recompute them for each result that needs them."""
     return jax.lax.cond(always, lambda: values, lambda: jax.tree.map(jnp.zeros_like, values))
 
 
-def carry_back(trial: Trial, counts: Array, w: Vector) -> Vector:
-    """The transpose of a period's steps, up to a factor."""
+def carry_back(trial: Trial, counts: Counts, w: Vector) -> Vector:
+    """Mᵀ w, up to a factor."""
     stepper, total = Stepper.of(trial), jnp.sum(counts)
     count, bounds = blocks(0, total)
 
@@ -39,12 +49,12 @@ def carry_back(trial: Trial, counts: Array, w: Vector) -> Vector:
 
 
 def log_multiplier_gradient(
-    trial: Trial, mask: Mask, counts: Array, right: Vector, left: Vector, checkpoints: tuple[int, int]
-) -> tuple[list[Array], Array, Array]:
+    trial: Trial, mask: Mask, counts: Counts, right: Vector, left: Vector, checkpoints: tuple[int, int]
+) -> tuple[list[Array], Scalar, Scalar]:
     """The derivatives of log(left · M right) - discount by the masked leaves of the operator and by `s`, and its value.
 
     A reverse pass over a number of steps that is not known when compiling. It keeps
-    `memory[0]` checkpoints over the period, and `memory[1]` between two of those.
+    `checkpoints[0]` vectors over the period, and `checkpoints[1]` between two of those.
     """
     stepper, point = Stepper.of(trial), chosen(trial.operator, mask)
     total, (slots, marks) = jnp.sum(counts), checkpoints

@@ -1,7 +1,11 @@
 """Derivatives of a Floquet root, from its defining equation and not from the search.
 
-The gradient costs one reverse pass, however many parameters there are. Higher orders need
-the eigenvectors' derivatives, and so the whole monodromy matrix; they work in forward mode.
+The root s satisfies g(s, θ) = log ρ(M) = 0 for all parameters θ, so by the implicit function theorem
+
+    ds/dθ = -(∂g/∂θ) / (∂g/∂s).
+
+`search.root_gradient` forms this from one reverse pass in `adjoint`, however many parameters there are. Higher orders
+need the eigenvectors' derivatives, and so the whole monodromy matrix; they work in forward mode.
 """
 
 import functools
@@ -11,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxr0._core.autodiff import by_rule_only, chosen, inner_product, jvp_along, varied, zero_tangent
+from jaxr0._core.shapes import Matrix, Scalar
 from jaxr0._threshold.method import Accuracy
 from jaxr0._threshold.perron import vector_tangents
 
@@ -22,7 +27,7 @@ from .spectral_radius import WholeMatrix
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def eigensolution(operator: Operator, root: Root, for_growth: bool) -> tuple[Array, Vector, Vector]:
+def eigensolution(operator: Operator, root: Root, for_growth: bool) -> tuple[Scalar, Vector, Vector]:
     """`root.s` and its two eigenvectors, as functions of the operator."""
     assert root.left is not None
     return by_rule_only((root.s, root.right, root.left), operator)
@@ -33,7 +38,7 @@ def _eigensolution_rule(for_growth: bool, primals: tuple, tangents: tuple) -> tu
     result = eigensolution(operator, root, for_growth)
     s, right, left = result[0], operator.join(result[1]), operator.join(result[2])
 
-    def matrix_at(operator: Operator, s: Array) -> Array:
+    def matrix_at(operator: Operator, s: Scalar) -> Matrix:
         trial = Trial(operator, s, for_growth)
         matrix, log_scale = scaled_monodromy(trial, root.counts)
         return matrix * jnp.exp(log_scale - trial.discount)

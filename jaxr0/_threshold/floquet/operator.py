@@ -7,21 +7,24 @@ into plain vectors over the rows; for a large one there is one flat array and no
 import abc
 import dataclasses
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxr0._core.batching import in_one_loop
+from jaxr0._core.shapes import Column, Scalar
 from jaxr0._core.tracing.closure import Closed, computed
 from jaxr0._core.tracing.structure import facts_in_time, with_fast_trigonometry
 from jaxr0._threshold.linearisation.linearised import FromMatrices, Linearised
 
 Vector = tuple[Array, ...]
 Entry = tuple[str, int, int]  # "F" or "V", row, column
+Coefficients = dict[Entry, Array] | Array  # at one time: the entries that vary, or just that time
 
+# The unrolled program grows with each entry that is not zero, so beyond these sizes it would be slow to compile.
 _LARGEST_UNROLLED = 12
 _MOST_ENTRIES = 40
 # LLVM vectorises a loop only if it has at most this many pairs of arrays to check for overlap.
@@ -29,20 +32,24 @@ _MOST_OVERLAP_CHECKS = 128
 
 
 class Operator(eqx.Module):
+    """A linearised system, and the `edges` of the pieces of a period within which its rates are smooth."""
+
     system: Linearised
-    edges: Array
+    edges: Float[Array, " edges"]
 
     @abc.abstractmethod
-    def coefficients(self, t: Array) -> Any:
+    def coefficients(self, t: Scalar) -> Coefficients:
         """What `multiply` needs to know of the time `t`."""
 
     @abc.abstractmethod
-    def multiply(self, coefficients: Any, weight: Array, x: Vector) -> Vector: ...
+    def multiply(self, coefficients: Coefficients, weight: Scalar, x: Vector) -> Vector:
+        """(weight · F - V) x."""
 
     @abc.abstractmethod
-    def split(self, flat: Array) -> Vector: ...
+    def split(self, flat: Column) -> Vector:
+        """The inverse of `join`."""
 
-    def join(self, vector: Vector) -> Array:
+    def join(self, vector: Vector) -> Column:
         return jnp.hstack(vector)
 
     def jointly(self, x: Vector) -> Vector:
@@ -57,11 +64,12 @@ class Operator(eqx.Module):
         return self.system.size
 
     @property
-    def period(self) -> Array:
+    def period(self) -> Scalar:
         return self.edges[-1] - self.edges[0]
 
 
 def _entries(system: Linearised, t: Array) -> dict[Entry, Array]:
+    """Every entry of F(t) and V(t), traced separately so that the zeros can be told from the rest."""
     if isinstance(system, FromMatrices):
         matrices, indices = system.matrices(t), range(system.size)
         return {(k, i, j): m[i, j] for k, m in zip("FV", matrices, strict=True) for i in indices for j in indices}
@@ -77,13 +85,16 @@ def _entries(system: Linearised, t: Array) -> dict[Entry, Array]:
 
 
 class _Unrolled(Operator):
+    """Each entry of F and V that is not zero, as a scalar: `constant` ones, and `timed` ones as a function of t."""
+
     constant: dict[Entry, Array]
     timed: Closed
 
     def coefficients(self, t: Array) -> dict[Entry, Array]:
         return self.timed(t)
 
-    def multiply(self, coefficients: dict[Entry, Array], weight: Array, x: Vector) -> Vector:
+    def multiply(self, coefficients: Coefficients, weight: Scalar, x: Vector) -> Vector:
+        assert isinstance(coefficients, dict)
         rows: list[dict[int, Array]] = [{} for _ in range(self.size)]
         for (kind, i, j), value in (self.constant | coefficients).items():
             term = weight * value if kind == "F" else -value
@@ -96,19 +107,22 @@ class _Unrolled(Operator):
         reads = self.size + len(self.constant) + 3 * self.timed.result_structure.num_leaves + 4
         return in_one_loop(x) if self.size * reads + math.comb(self.size, 2) <= _MOST_OVERLAP_CHECKS else x
 
-    def split(self, flat: Array) -> Vector:
+    def split(self, flat: Column) -> Vector:
         return tuple(flat[index] for index in range(self.size))
 
 
 class _MatrixFree(Operator):
+    """Differentiates the flows anew for each product, so its cost is that of the flows and not n²."""
+
     def coefficients(self, t: Array) -> Array:
         return t
 
-    def multiply(self, coefficients: Array, weight: Array, x: Vector) -> Vector:
+    def multiply(self, coefficients: Coefficients, weight: Scalar, x: Vector) -> Vector:
+        assert not isinstance(coefficients, dict)
         Fx, Vx = self.system.apply_flat(coefficients, x[0])
         return (weight * Fx - Vx,)
 
-    def split(self, flat: Array) -> Vector:
+    def split(self, flat: Column) -> Vector:
         return (flat,)
 
 

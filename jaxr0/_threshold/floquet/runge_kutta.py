@@ -1,11 +1,15 @@
-"""Carrying vectors and matrices through a period by the classical Runge-Kutta method.
+"""Carrying vectors and matrices through a period of x' = A(t) x, with A = F/R - V, by the classical Runge-Kutta method:
 
-This is the one hand-written integrator. Its fixed, shared grid is what makes a batch of R0
-values fast (see benchmarks/), and the tests hold it to Diffrax.
+    k₁ = A(t) x,   k₂ = A(t + h/2) (x + h k₁/2),   k₃ = A(t + h/2) (x + h k₂/2),   k₄ = A(t + h) (x + h k₃),
+    x(t + h) = x + h (k₁ + 2 k₂ + 2 k₃ + k₄) / 6.
+
+The error falls like h⁴. This is the one hand-written integrator for R0. Its fixed, shared grid is what makes a batch of
+R0 values fast (see benchmarks/), and the tests hold it to Diffrax. A solution can span hundreds of decades within a
+period, so it is rescaled as it goes and the logarithm of the scale is kept apart.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,50 +17,54 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxr0._core.runtime import as_float
-from jaxr0._threshold.linearisation.mesh import Mesh
+from jaxr0._core.shapes import Matrix, Scalar
+from jaxr0._threshold.linearisation.mesh import Counts, Mesh
 from jaxr0._threshold.perron import log_matmul
 
-from .operator import Operator, Vector
+from .operator import Coefficients, Operator, Vector
+
+# Steps between rescalings. A stable step changes a size by a factor of about ten at most, so even 32 bits hold these.
+_VECTOR_BLOCK, _MATRIX_BLOCK = 16, 8
 
 
 class Trial(eqx.Module):
     """The linear ODE at a trial value `s` of log R0, or of the growth rate."""
 
     operator: Operator
-    s: Array
+    s: Scalar
     for_growth: bool = eqx.field(static=True)
 
-    def at(self, s: Array) -> "Trial":
+    def at(self, s: Scalar) -> "Trial":
         return Trial(self.operator, s, self.for_growth)
 
     @property
-    def discount(self) -> Array:
-        """What the log multiplier is at the root."""
+    def discount(self) -> Scalar:
+        """The value of log ρ(M) at the root: 0 for R0, and s T for the growth rate."""
         return self.s * self.operator.period if self.for_growth else as_float(0)
 
 
 class Stepper(NamedTuple):
-    """A trial, ready to step: F is multiplied by `weight`."""
+    """A trial, ready to step: F is multiplied by `weight`, which is 1/R, or 1 for the growth rate."""
 
     operator: Operator
-    weight: Array
+    weight: Scalar
 
     @staticmethod
     def of(trial: Trial) -> "Stepper":
         return Stepper(trial.operator, as_float(1) if trial.for_growth else jnp.exp(-trial.s))
 
-    def multiply(self, coefficients: Any, x: Vector) -> Vector:
+    def multiply(self, coefficients: Coefficients, x: Vector) -> Vector:
         return self.operator.multiply(coefficients, self.weight, x)
 
 
 class Stages(NamedTuple):
-    """The operator at the start, middle and end of a step."""
+    """The coefficients at the start, middle and end of a step, and its length."""
 
-    coefficients: tuple[Any, Any, Any]
-    length: Array
+    coefficients: tuple[Coefficients, Coefficients, Coefficients]
+    length: Scalar
 
 
-def stages_of(operator: Operator, counts: Array, index: Array, before: Stages | None = None) -> Stages:
+def stages_of(operator: Operator, counts: Counts, index: Array, before: Stages | None = None) -> Stages:
     (start, middle, end), length = Mesh(operator.edges, counts).step(index)
     # With no jump in between, one step starts where the last ended.
     first = before.coefficients[2] if before is not None and counts.size == 1 else operator.coefficients(start)
@@ -64,6 +72,7 @@ def stages_of(operator: Operator, counts: Array, index: Array, before: Stages | 
 
 
 def one_step(stepper: Stepper, stages: Stages, x: Vector, keep: Callable[[Vector], Vector] = lambda x: x) -> Vector:
+    """`keep` is the identity. The reverse pass uses it to make XLA store a stage."""
     (start, middle, end), h = stages
     toward = lambda slope, length: tuple(a + length * b for a, b in zip(x, slope, strict=True))
     k1 = stepper.multiply(start, x)
@@ -73,7 +82,9 @@ def one_step(stepper: Stepper, stages: Stages, x: Vector, keep: Callable[[Vector
     return toward([a + 2 * (b + c) + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)], h / 6)
 
 
-def take_steps(stepper: Stepper, counts: Array, bounds: tuple[Array, Array], state: tuple[Vector, Stages]) -> tuple:
+def take_steps(
+    stepper: Stepper, counts: Counts, bounds: tuple[Array, Array], state: tuple[Vector, Stages]
+) -> tuple[Vector, Stages]:
     # Each step gets its coefficients from the step before. Were they computed in place, XLA
     # would compute them again for every compartment.
     def advance(index: Array, state: tuple[Vector, Stages]) -> tuple[Vector, Stages]:
@@ -84,25 +95,28 @@ def take_steps(stepper: Stepper, counts: Array, bounds: tuple[Array, Array], sta
     return jax.lax.fori_loop(bounds[0], bounds[1], advance, state)
 
 
-def rescaled(x: Vector) -> tuple[Vector, Array]:
+def rescaled(x: Vector) -> tuple[Vector, Scalar]:
+    """`x` divided by the sum of its absolute values, and that sum."""
     size = jax.lax.stop_gradient(jnp.asarray(sum(jnp.sum(jnp.abs(part)) for part in x)))
     size = jnp.where(size == 0, 1, size)
     return tuple(part * (1 / size) for part in x), size
 
 
-def blocks(first: Array | int, last: Array, length: int = 16) -> tuple[Array, Callable]:
+def blocks(first: Array | int, last: Array, length: int = _VECTOR_BLOCK) -> tuple[Array, Callable]:
     """Runs of steps too short to overflow: how many, and the bounds of each."""
     bounds = lambda block: (first + block * length, jnp.minimum(first + (block + 1) * length, last))
     return (last - first + length - 1) // length, bounds
 
 
 class Carried(NamedTuple):
+    """A solution, which is `vector * exp(log_scale)`."""
+
     vector: Vector  # rescaled
-    log_scale: Array
-    least: Array  # the smallest share that any component had on the way
+    log_scale: Scalar
+    least: Scalar  # the smallest share that any component had on the way
 
 
-def carry(trial: Trial, counts: Array, x: Vector, first: Array | int = 0, last: Array | None = None) -> Carried:
+def carry(trial: Trial, counts: Counts, x: Vector, first: Array | int = 0, last: Array | None = None) -> Carried:
     """Take `x` through steps `first` to `last`: the whole period by default."""
     stepper = Stepper.of(trial)
     count, bounds = blocks(first, jnp.sum(counts) if last is None else last)
@@ -119,10 +133,10 @@ def carry(trial: Trial, counts: Array, x: Vector, first: Array | int = 0, last: 
     return jax.lax.fori_loop(0, count, block, start)[0]
 
 
-def log_monodromy(trial: Trial, counts: Array) -> Array:
-    """The logarithm of each entry, so that no compartment is lost beside another."""
+def log_monodromy(trial: Trial, counts: Counts) -> Matrix:
+    """The logarithm of each entry of the monodromy matrix, so that a small one cannot underflow beside a large one."""
     stepper, operator = Stepper.of(trial), trial.operator
-    count, bounds = blocks(0, jnp.sum(counts), 8)
+    count, bounds = blocks(0, jnp.sum(counts), _MATRIX_BLOCK)
 
     def block(index: Array, logs: Array) -> Array:
         stages = stages_of(operator, counts, bounds(index)[0])
@@ -133,8 +147,8 @@ def log_monodromy(trial: Trial, counts: Array) -> Array:
     return jax.lax.fori_loop(0, count, block, jnp.log(jnp.eye(operator.size)))
 
 
-def scaled_monodromy(trial: Trial, counts: Array) -> tuple[Array, Array]:
-    """In plain numbers, and the logarithm of their scale. Differentiable in forward mode."""
+def scaled_monodromy(trial: Trial, counts: Counts) -> tuple[Matrix, Scalar]:
+    """The monodromy matrix divided by a scale, and the logarithm of that. Differentiable in forward mode."""
     ends = jax.vmap(lambda x: carry(trial, counts, trial.operator.split(x)))(jnp.eye(trial.operator.size))
     log_scale = jax.lax.stop_gradient(jnp.max(ends.log_scale))
     return jax.vmap(trial.operator.join)(ends.vector).T * jnp.exp(ends.log_scale - log_scale), log_scale

@@ -1,8 +1,21 @@
-"""R0 by Floquet theory: the default method."""
+"""R0 by Floquet theory: the default method.
+
+Let M(R) be the monodromy matrix of x' = (F(t)/R - V(t)) x, which carries x through one period T, and ρ its spectral
+radius. Then R0 is the root of
+
+    log ρ(M(R)) = 0,
+
+and the growth rate is log ρ(M(1)) / T. See Wang and Zhao (2008, J. Dyn. Diff. Equat. 20:699, Theorems 2.1 and 2.2) and
+Bacaër (2007, Bull. Math. Biol. 69:1067, §3.4). Throughout this folder the unknown is `s`: log R, or the growth rate.
+
+It is the default because it needs only solutions of a small linear ODE, whose error can be controlled across jumps and
+under strong seasons, where the truncations in `approximations` converge slowly.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxr0._core.autodiff import by_gradient, in_both_modes
 from jaxr0._core.checks import Check, Status
@@ -19,10 +32,10 @@ from .refinement import Root
 from .runge_kutta import Carried, Trial, carry
 from .search import Task
 
-_EIGENFUNCTION_INTERVALS = 128
+_EIGENFUNCTION_INTERVALS = 128  # enough for a smooth plot
 
 
-def _eigenfunction(inputs: tuple[Linearised, Root, Array]) -> Array:
+def _eigenfunction(inputs: tuple[Linearised, Root, Float[Array, " times"]]) -> Float[Array, "times physical"]:
     """The periodic solution at R0, at the given shares of the period."""
     system, root, shares = inputs
     operator = operator_of(system)
@@ -94,6 +107,7 @@ class Floquet(R0Method):
         ]
         if request.for_growth:
             return Estimate(s, root.error, checks)
+        # The error is that of the grid, plus the quarter of rtol that the secant is allowed on the finest one.
         estimate = Estimate(jnp.exp(s), jnp.exp(root.s) * (root.error + accuracy.rtol / 4), checks)
         if not request.with_eigenfunction:
             return estimate

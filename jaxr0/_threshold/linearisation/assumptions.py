@@ -22,7 +22,8 @@ from .linearised import FromFlows
 
 # Seeds as shares of the population. Some must suit a rate such as 1 - exp(-x), which is 0 for the smallest.
 _SEEDS = 10.0 ** np.array([-24, -20, -16, -13, -10, -7, -4])
-_SAME_SLOPE = 1e-3
+_SAME_SLOPE = 1e-3  # relative: above the curvature of a smooth rate at the smaller seeds
+_ROUNDING = 1e-12  # of a slope, as a share of the largest over the seeds
 
 
 def _infections(layout: Layout) -> list[Link]:
@@ -44,6 +45,7 @@ def _possible_carriers(system: FromFlows, link: Link) -> list[str]:
 
 
 def _import_checks(system: FromFlows, times: Array) -> list[Check]:
+    """No flow may touch the infected compartments while they are empty."""
     layout = system.equations.layout
     base = lambda t: system.equations.rates(t, system.state(t))
     facts = facts_in_time(base)
@@ -126,7 +128,8 @@ def _linearity_checks(system: FromFlows, times: Array) -> list[Check]:
             rates = system.equations.rates(t, state | {name: seed * size for name, size in direction.items()})
             return {link.name: rates[link.name] / seed for link in links}
 
-        seeds = jnp.hstack([smallest() ** 0.7, as_float(_SEEDS) * jnp.where(total > 0, total, 1)])
+        tiniest = smallest() ** 0.7  # 1e-193: below any guard, with room to be multiplied by small rates
+        seeds = jnp.hstack([tiniest, as_float(_SEEDS) * jnp.where(total > 0, total, 1)])
         return system.respond(t, direction), jax.vmap(secant, out_axes=-1)(seeds)
 
     times = times[:4]
@@ -134,7 +137,7 @@ def _linearity_checks(system: FromFlows, times: Array) -> list[Check]:
     checks = []
     for link in links:
         tangent, secant = tangents[link.name][..., None], secants[link.name]
-        noise = 1e-12 * jnp.nanmax(jnp.abs(secant), axis=-1, keepdims=True)
+        noise = _ROUNDING * jnp.nanmax(jnp.abs(secant), axis=-1, keepdims=True)
         differs = ~(jnp.abs(secant - tangent) <= _SAME_SLOPE * jnp.abs(tangent) + noise) & jnp.isfinite(tangent)
         message = (
             f"Flow {link.name!r} of {layout.owner} has a corner or a step where nobody is infected, so it has no "
@@ -153,6 +156,7 @@ def _linearity_checks(system: FromFlows, times: Array) -> list[Check]:
 
 
 def _absence_warnings(system: FromFlows, times: Array) -> list[Check]:
+    """Warn of a population that has nobody to infect at the disease-free state."""
     layout, seeded, checks = system.equations.layout, system.equations.seeded(), []
     states = jax.vmap(system.state)(times)
     for population in layout.populations():

@@ -1,19 +1,23 @@
-"""Systems with constant coefficients: the ordinary next-generation matrix, and time averages."""
+"""F and V averaged over a period, and the test that the infected leave in the end, without which R0 is infinite."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxr0._core.checks import Check, Status
 from jaxr0._core.linalg import invert_m_matrix
 from jaxr0._core.runtime import epsilon
+from jaxr0._core.shapes import Column, Matrix
 from jaxr0._threshold.perron import dominant
 
 from .linearised import Linearised
 from .mesh import Mesh
 
+_ROUNDINGS = 1e3  # a decay below this many roundings of the fastest rate cannot be told from none
 
-def mean_matrices(system: Linearised, mesh: Mesh) -> tuple[Array, Array]:
+
+def mean_matrices(system: Linearised, mesh: Mesh) -> tuple[Matrix, Matrix]:
     """F and V averaged over a period, by the midpoint rule, and with any delays as plain rates."""
 
     def add(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -26,23 +30,25 @@ def mean_matrices(system: Linearised, mesh: Mesh) -> tuple[Array, Array]:
     return system.with_exponential_stays(F), system.with_exponential_stays(V)
 
 
-def next_generation(F: Array, V: Array) -> Array:
+def next_generation(F: Matrix, V: Matrix) -> Matrix:
+    """F V⁻¹: entry [i, j] is the new cases in state i that one new case in state j causes."""
     return F @ invert_m_matrix(V)
 
 
-def growth_without_F(V: Array) -> Array:
-    """For each compartment, how infection there grows with F removed, relative to the fastest rate."""
+def growth_without_F(V: Matrix) -> Column:
+    """For each state, the growth rate of x' = -V x in its class, in units of about twice the fastest rate."""
     V = jax.lax.stop_gradient(V)
     fastest = 2 * jnp.max(jnp.abs(jnp.diag(V)))
     step = jnp.eye(len(V)) - V / jnp.where(fastest > 0, fastest, 1)
     return dominant(jnp.log(jnp.maximum(step, 0))).log_radius_through
 
 
-def never_clears(growth_without_F: Array) -> Array:
-    return growth_without_F > -1e3 * epsilon()
+def never_clears(growth: Float[Array, " *n"]) -> Bool[Array, " *n"]:
+    """Where `growth_without_F` is not clearly negative."""
+    return growth > -_ROUNDINGS * epsilon()
 
 
-def never_leave_checks(system: Linearised, trapped: Array) -> list[Check]:
+def never_leave_checks(system: Linearised, trapped: Bool[Array, " physical"]) -> list[Check]:
     checks = []
     for name, flags in system.physical_parts(trapped).items():
         place = f"{name!r}" if not flags.ndim else f"element $0 of {name!r}"

@@ -1,4 +1,9 @@
-"""The infected compartments near the disease-free state: x' = (F(t) - V(t)) x."""
+"""The infected compartments near the disease-free state: x' = (F(t) - V(t)) x.
+
+F x is the derivative, along a small infection x, of the flows that count as new infections. V x is that of the other
+outflows less inflows (van den Driessche and Watmough 2002, Math. Biosci. 180:29). Both come from the user's flows by
+automatic differentiation, so they cannot disagree with a simulation.
+"""
 
 import abc
 import math
@@ -9,7 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
+from jaxr0._core.shapes import Column, Matrix
 from jaxr0._model.delays.filters import OFFSET, ORDER
 from jaxr0._model.delays.hidden import ages
 from jaxr0._model.equations import Equations, State, gains, losses, totals
@@ -17,10 +24,21 @@ from jaxr0._model.layout import Shape, pack, unpack
 from jaxr0._model.rates import ROUNDING
 from jaxr0._model.schedule import Schedule
 
-_LARGEST_CHECKED_BY_ENTRY = 32
+_LARGEST_CHECKED_BY_ENTRY = 32  # a larger compartment has its rates checked in sum, as each entry costs a pass
 
 
 class Linearised(eqx.Module):
+    """F(t) and V(t), as products with a vector or as matrices.
+
+    A state is one number of x. The physical states count individuals, and come first. A compartment with a `Delay` adds
+    hidden states, which are moments of its occupants' ages (see `_model.delays.filters`).
+
+    Attributes:
+        schedule: the period, and the times at which the rates jump.
+        owner: the model's name, for messages.
+        blocks: the name and shape of each infected compartment, in the order of x.
+    """
+
     schedule: Schedule
     owner: str = eqx.field(static=True)
     blocks: tuple[tuple[str, Shape], ...] = eqx.field(static=True)
@@ -47,12 +65,13 @@ class Linearised(eqx.Module):
         return np.arange(self.size)
 
     @property
-    def entry(self) -> Array:
+    def entry(self) -> Float[Array, "n physical"]:
         """Column l is the state of one individual who has just entered physical state l."""
         return jnp.eye(self.size)
 
     @property
     def physical(self) -> int:
+        """The number of physical states."""
         return int(self.owners.max()) + 1
 
     @property
@@ -61,10 +80,11 @@ class Linearised(eqx.Module):
         return self.physical < self.size
 
     def physical_parts(self, values: Array) -> State:
+        """A value for each physical state, split by compartment."""
         ends = np.cumsum([math.prod(shape) for _, shape in self.blocks])
         return unpack(values, dict(self.blocks[: int(np.sum(ends <= self.physical))]))
 
-    def with_exponential_stays(self, matrix: Array) -> Array:
+    def with_exponential_stays(self, matrix: Matrix) -> Float[Array, "physical physical"]:
         """F or V over the physical states, as if each delay were a rate with the same mean."""
         if not self.signed:
             return matrix
@@ -72,15 +92,19 @@ class Linearised(eqx.Module):
         resting[: self.physical] = np.eye(self.physical)
         return matrix[: self.physical] @ resting
 
-    def apply_flat(self, t: Array, x: Array) -> tuple[Array, Array]:
+    def apply_flat(self, t: Array, x: Column) -> tuple[Column, Column]:
+        """F x and V x, for x as one vector."""
         Fx, Vx = self.apply(t, unpack(x, self.shapes))
         return pack(Fx[name] for name in self.shapes), pack(Vx[name] for name in self.shapes)
 
-    def matrices(self, t: Array) -> tuple[Array, Array]:
+    def matrices(self, t: Array) -> tuple[Matrix, Matrix]:
+        """F(t) and V(t)."""
         return jax.vmap(lambda x: self.apply_flat(t, x), out_axes=1)(jnp.eye(self.size))
 
 
 class FromFlows(Linearised):
+    """The linearisation of a `Model` about `disease_free(t)`. F holds the flows named in `counted`."""
+
     equations: Equations
     disease_free: Callable[[Array], State]
     counted: tuple[str, ...] = eqx.field(static=True)
@@ -97,13 +121,14 @@ class FromFlows(Linearised):
         return np.concatenate([np.arange(self.size - sum(map(len, hidden))), *hidden])
 
     @property
-    def entry(self) -> Array:
+    def entry(self) -> Float[Array, "n physical"]:
         memories, shapes = self.equations.memories(), self.shapes
         moments = (jnp.broadcast_to(memories[name].admit(None), shapes[ages(name)]) for name in self._delayed())
         weights = jnp.concatenate([jnp.ones(self.physical), pack(moments)])
         return weights[:, None] * (self.owners[:, None] == np.arange(self.physical))
 
     def state(self, t: Array) -> State:
+        """Every compartment at the disease-free state."""
         return self.equations.layout.empty_state() | self.disease_free(t)
 
     def respond(self, t: Array, x: State) -> dict[str, Array]:
@@ -143,13 +168,15 @@ class FromFlows(Linearised):
 
 
 class FromMatrices(Linearised):
+    """A `LinearSystem`: `both(t)` gives the user's F and V."""
+
     both: Callable[[Array], tuple[Array, Array]]
 
     def apply(self, t: Array, x: State) -> tuple[State, State]:
         F, V = self.both(t)
         return {"x": F @ x["x"]}, {"x": V @ x["x"]}
 
-    def matrices(self, t: Array) -> tuple[Array, Array]:
+    def matrices(self, t: Array) -> tuple[Matrix, Matrix]:
         return self.both(t)
 
     def nonnegative(self, t: Array) -> dict[str, Array]:

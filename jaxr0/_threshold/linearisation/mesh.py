@@ -5,24 +5,32 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxr0._core.batching import batch_max
+from jaxr0._core.shapes import Index, Scalar
 from jaxr0._model.schedule import inside, nudge
+
+Counts = Int[Array, " pieces"]  # the number of steps in each smooth piece of a period
+
+ROUNDING_SLACK = 1e-6  # taken off a number of steps before it is rounded up, lest rounding add a step
 
 
 class Mesh(NamedTuple):
-    edges: Array
-    counts: Array  # steps in each piece
+    """`edges` are the ends of the period and the jumps between them. Steps are numbered through all the pieces."""
+
+    edges: Float[Array, " edges"]
+    counts: Counts
 
     @staticmethod
-    def even(edges: Array, steps: int) -> "Mesh":
+    def even(edges: Float[Array, " edges"], steps: int) -> "Mesh":
         """About this many steps in all. Under `vmap` all rows share the counts."""
         lengths = jnp.diff(jax.lax.stop_gradient(edges))
         shares = jnp.clip(jnp.nan_to_num(lengths / jnp.sum(lengths)), 0, 1)
-        return Mesh(edges, batch_max(jnp.maximum(jnp.ceil(steps * shares - 1e-6), 1).astype(jnp.int32)))
+        return Mesh(edges, batch_max(jnp.maximum(jnp.ceil(steps * shares - ROUNDING_SLACK), 1).astype(jnp.int32)))
 
     @property
-    def total(self) -> Array:
+    def total(self) -> Index:
         return jnp.sum(self.counts, dtype=jnp.int32)
 
     def refined(self, factor: int) -> "Mesh":
@@ -41,12 +49,13 @@ class Mesh(NamedTuple):
             return self.edges[0], self.edges[1]
         return self.edges[piece], self.edges[piece + 1]
 
-    def time(self, piece: Array, share: Array) -> Array:
+    def time(self, piece: Array, share: Array) -> Scalar:
+        """The time a `share` of the way through a piece, kept just inside it and so on its side of a jump."""
         start, end = self.bounds(piece)
         margin = nudge(jnp.abs(self.edges[0]) + jnp.abs(self.edges[-1]))
         return inside(start + share * (end - start), start, end, margin)
 
-    def step(self, index: Array) -> tuple[list[Array], Array]:
+    def step(self, index: Array) -> tuple[list[Scalar], Scalar]:
         """The times at the start, middle and end of a step, and its length."""
         piece, position, count = self.place(index)
         start, end = self.bounds(piece)

@@ -1,8 +1,8 @@
 """From a model to its linearisation, with the checks that R0 is defined for it."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,14 +33,17 @@ from .linearised import FromFlows, FromMatrices, Linearised
 
 
 class Prepared(NamedTuple):
+    """A linearised model, the checks made on the way, and what they found out about its rates."""
+
     system: Linearised
     checks: list[Check]
-    has_kinks: Array
+    has_kinks: Array  # the slope of a rate jumps at a time that is not declared
     sharp: bool  # the rates could hide a narrow peak
     rates: Callable[[Array], dict[str, Array]]  # as the user wrote them, each under a phrase that names it
 
 
-def counted_flows(layout: Layout, chosen: Any) -> tuple[str, ...]:
+def counted_flows(layout: Layout, chosen: Sequence[str] | None) -> tuple[str, ...]:
+    """The flows that go in F: those `chosen`, or else all that lead into the infected compartments from elsewhere."""
     if not layout.infected:
         raise ValueError(f"{layout.owner} has no infected compartments: list them in `infected`.")
     if chosen is None:
@@ -62,14 +65,14 @@ def counted_flows(layout: Layout, chosen: Any) -> tuple[str, ...]:
     return names
 
 
-def _for_solvers(schedule: Schedule, rates: Callable[[Array], Any], owner: str, skip: Array) -> Schedule:
+def _for_solvers(schedule: Schedule, rates: Callable[[Array], dict[str, Array]], owner: str, skip: Array) -> Schedule:
     if schedule.period is None:
         return schedule
     window = Window(schedule, schedule.origin(), schedule.origin() + schedule.period)
     return ends_of_roots(rates, window, jnp.zeros(0), owner, skip, recur=True).schedule
 
 
-def _prepare_model(model: Model, new_infections: Any, rtol: Array, detail: ArrayLike) -> Prepared:
+def _prepare_model(model: Model, new_infections: Sequence[str] | None, rtol: Array, detail: ArrayLike) -> Prepared:
     equations, checks = equations_of(model, detail=detail)
     layout, schedule = equations.layout, equations.schedule
     counted = counted_flows(layout, model.new_infections if new_infections is None else new_infections)
@@ -114,7 +117,7 @@ def _prepare_matrices(given: LinearSystem) -> Prepared:
     return Prepared(system, checks + timing.checks, timing.has_kinks, merged(facts_in_time(named)).sharp, named)
 
 
-def require_linearisable(model: Any, new_infections: Any, verb: str) -> tuple[str, ...] | None:
+def require_linearisable(model: object, new_infections: Sequence[str] | None, verb: str) -> tuple[str, ...] | None:
     """Check the arguments that every threshold verb shares; returns `new_infections`, hashable."""
     if not isinstance(model, LinearSystem):
         require_model(model, verb, "a jaxr0.Model or a LinearSystem")
@@ -123,7 +126,10 @@ def require_linearisable(model: Any, new_infections: Any, verb: str) -> tuple[st
     return None if new_infections is None else as_names(new_infections)
 
 
-def prepare(model: Model | LinearSystem, new_infections: Any, rtol: Array, detail: ArrayLike = 1.0) -> Prepared:
+def prepare(
+    model: Model | LinearSystem, new_infections: Sequence[str] | None, rtol: Array, detail: ArrayLike = 1.0
+) -> Prepared:
+    """Find the disease-free state to `rtol`, and linearise there. A `detail` below 1 makes delays' filters coarser."""
     if isinstance(model, LinearSystem):
         return _prepare_matrices(model)
     return _prepare_model(model, new_infections, rtol, detail)
