@@ -18,6 +18,7 @@ from jaxr0._core.autodiff import chosen, inner_product, varied, with_chosen, zer
 from jaxr0._core.checks import Check, Status, Verdict, any_failed
 from jaxr0._core.compilation.compiling import compiled, runs_at_once, traced_once
 from jaxr0._core.names import require_known
+from jaxr0._core.roots import Crossing, advance, begin
 from jaxr0._core.runtime import as_float, attainable
 from jaxr0._model.linear_system import LinearSystem
 from jaxr0._model.model import Model
@@ -25,7 +26,6 @@ from jaxr0._model.parameters import Domain, parameters, with_values
 from jaxr0._model.renewal import Renewal
 from jaxr0._threshold.floquet.solver import Floquet
 
-from .crossing import Crossing, advance, begin
 from .method import R0Method
 from .reproduction import DEFAULT_RTOL, AnyModel, require_threshold, solve_threshold
 
