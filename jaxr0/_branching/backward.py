@@ -20,7 +20,7 @@ from jaxtyping import Float
 from jaxr0._core.checks import Check, Status
 from jaxr0._core.linalg import invert_m_matrix
 from jaxr0._core.messages import worded
-from jaxr0._core.runtime import as_float, epsilon, smallest
+from jaxr0._core.runtime import Tolerance, as_float, epsilon, smallest
 from jaxr0._core.shapes import Column, Matrix
 from jaxr0._dynamics.ode.integrate import Field, Problem, Solver, integrate
 from jaxr0._threshold.linearisation.linearised import Linearised
@@ -29,6 +29,7 @@ from .fixed_point import Chances, Recurrence
 
 _STABLE_STEP = 3  # in units of 1 / the fastest rate: inside the stable region of the default explicit solver
 _FLOOR = 1e-6  # of `smallest()`: the share of Y that `least_inflow` holds a type at
+_BAND = Tolerance(3e-13)  # a type is watched in a band this wide, which no step crosses, and as far above underflow
 
 
 class _Backward(Field):
@@ -62,9 +63,8 @@ class _Watched(_Backward):
     fastest: Array
 
     def must_stop(self, t: Array, y: Array) -> Array:
-        margin = epsilon() ** 0.8  # the band is 12 decades wide, so no step crosses it, and as far above underflow
-        shape, low = _split(y).shape, smallest() / margin
-        in_band = (shape > low) & (shape < low / margin) & (self.least_inflow > 0)
+        shape, low = _split(y).shape, smallest() / _BAND()
+        in_band = (shape > low) & (shape < low / _BAND()) & (self.least_inflow > 0)
 
         def climbs() -> Array:
             change = _split(self(t, y)[0]).shape

@@ -22,6 +22,7 @@ from jaxr0._dynamics.ode.integrate import longest_step
 from jaxr0._model.layout import layout_of
 from jaxr0._model.linear_system import LinearSystem
 from jaxr0._model.model import Model
+from jaxr0._model.rates import ROUNDING
 from jaxr0._model.timing.kinks import ends_of_roots, without_second_order
 from jaxr0._model.timing.marching import Window
 from jaxr0._threshold.linearisation.averaged import growth_without_F, never_clears
@@ -32,7 +33,7 @@ from jaxr0._threshold.linearisation.rate_survey import survey
 from jaxr0._threshold.linearisation.switches import settled_from, switch_checks, times_across, times_from
 
 from .backward import Generation, Lineages, Period
-from .fixed_point import Chances, finest_rtol, lasting_chances
+from .fixed_point import FINEST_RTOL, Chances, lasting_chances
 
 _LEAST_CEILING = 1e-4  # keeps the first guess of every type positive, as 0 is a fixed point
 _STEP_SHARE = 1e-4  # of rtol, allowed in each step of a solve whose amplification of errors is not known
@@ -61,7 +62,7 @@ def _look_at_rates(system: Linearised) -> _Rates:
     escapes = jnp.nan_to_num((jnp.sum(F, axis=1) + exits - deaths) / exits, nan=1)
     ceiling = jnp.clip(2 * jnp.max(escapes, axis=0), _LEAST_CEILING, 1)
     fastest = jnp.max(1.5 * leaving + jnp.max(ceiling @ F, axis=1))
-    deaths += epsilon() ** 0.6 * jnp.abs(exits)
+    deaths += ROUNDING() * jnp.abs(exits)
     message = (
         "Column $0 of V sums to $1, so V creates individuals. For the risk of an outbreak, F must hold every "
         "birth, counted by R0 or not, and V only moves and deaths."
@@ -102,7 +103,7 @@ def _for_ever(
     if schedule.period is None:
         end, ts = start, jnp.minimum(ts, start)
         recurrence = Generation(rounding, as_float(0), *system.matrices(start), tuple(system.owners.tolist()))
-        lasting, _, checks = lasting_chances(recurrence, as_float(finest_rtol()), lineages.skip, system.owner)
+        lasting, _, checks = lasting_chances(recurrence, as_float(FINEST_RTOL()), lineages.skip, system.owner)
         tolerance = jnp.maximum(_STEP_SHARE * rtol, 10 * rounding)
     else:
         end = start + schedule.period
@@ -131,7 +132,7 @@ def continuous_chances(
     """The chances of survival and of extinction, as times × types, for one who has just entered a compartment."""
     births = None if isinstance(model, LinearSystem) else counted_flows(layout_of(model), None)
     # Near the threshold an error in the disease-free state is much amplified.
-    prepared = prepare(model, births, jnp.maximum(rtol / 100, finest_rtol()), detail)
+    prepared = prepare(model, births, jnp.maximum(rtol / 100, FINEST_RTOL()), detail)
     system, schedule = prepared.system, prepared.system.schedule
     fastest, ceiling, checks = _look_at_rates(system)
     checks = prepared.checks + survey(prepared)[0] + checks

@@ -26,19 +26,16 @@ from jaxr0._core.batching import select
 from jaxr0._core.checks import Check, Status, any_failed
 from jaxr0._core.linalg import invert_m_matrix
 from jaxr0._core.messages import worded
-from jaxr0._core.runtime import as_float, epsilon, smallest
+from jaxr0._core.runtime import Tolerance, as_float, epsilon, smallest
 from jaxr0._core.shapes import Column, Flag, Index, Matrix, Scalar
 
 _MOST_PASSES = 200  # at R0 = 1 the root is double, and each pass only halves the chance
 _LOOSEST = 1e-5  # the tolerance of the first passes, which need only get near
 _CLEAR_OF_ZERO = 4  # a chance counts as positive once it is this many times its error bound
 _MOST_NOISE = 0.01  # the relative error, once amplified, at which a pass is done again with tighter steps
+_ABOVE_FLOOR = Tolerance(5.5e-7)  # a type within this factor of underflow may be just the floor that `backward` keeps
+FINEST_RTOL = Tolerance(7e-11)  # asked where only rounding limits a solve; it leaves five digits for errors to grow
 _ERROR_PER_TOLERANCE = 30  # what the steps of one pass add up to
-
-
-def finest_rtol() -> float:
-    """The tolerance asked where only rounding limits it. At 7e-11, it leaves five digits for errors to be amplified."""
-    return epsilon() ** 0.65
 
 
 class Chances(NamedTuple):
@@ -122,8 +119,7 @@ def _newton_pass(recurrence: Recurrence, now: _Search, rtol: Array) -> _Search:
         return (rescaled, earlier.extinction), (earlier, checks)
 
     (response, extinction_response), (earlier, checks) = jax.jacfwd(image, has_aux=True)(jnp.zeros_like(shape))
-    underflow = smallest() / epsilon() ** 0.4  # 1e-270: just above the floor that `backward` holds each type at
-    present = _sizes(earlier.shape, owners) > underflow
+    present = _sizes(earlier.shape, owners) > smallest() / _ABOVE_FLOOR()
     unit = jnp.where(present, _sizes(earlier.shape, owners), 1)
     before, after = shape / jnp.where(size > 0, size, 1), present * earlier.shape / unit
     shrinkage = jnp.where(present & (size > 0), jnp.exp(earlier.log_scale - log_scale + jnp.log(unit / size)), 0)

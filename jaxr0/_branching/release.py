@@ -12,11 +12,13 @@ from jax.typing import ArrayLike
 
 from jaxr0._core.checks import Check, Status, Verdict, any_failed
 from jaxr0._core.compilation.compiling import compiled
-from jaxr0._core.runtime import as_float, attainable, epsilon
+from jaxr0._core.runtime import Tolerance, as_float, attainable
 from jaxr0._model.matrix_model import MatrixModel, seasonal_matrices
 
 from .extinction import log_extinction
 from .seasonal import discrete_chances
+
+_SLACK = Tolerance(2e-12)  # keeps rounding from asking for one more animal where the risk is met exactly
 
 
 class ReleasePlan(NamedTuple):
@@ -44,8 +46,7 @@ def _plan(model: MatrixModel, risk: Array) -> tuple[ReleasePlan, Verdict]:
     seasons = as_float(jnp.arange(len(seasonal_matrices(model)[0])))
     survival, extinction, found = discrete_chances(model, seasons, None, any_failed(checks))
     logs = log_extinction(survival, extinction)
-    slack = epsilon() ** 0.75  # 2e-12: keeps rounding from asking for one more where the risk is met exactly
-    needed = jnp.maximum(jnp.ceil(jnp.log(risk) / logs * (1 - slack)), 1)
+    needed = jnp.maximum(jnp.ceil(jnp.log(risk) / logs * (1 - _SLACK())), 1)
     numbers = jnp.where(logs < 0, needed, jnp.inf)
     message = "No release can last: R0 is at most 1, so the population dies out whatever its size."
     verdict = Verdict([*checks, *found, Check(jnp.all(logs == 0), Status.INVALID_PARAMETER, message)])

@@ -18,16 +18,19 @@ from jaxtyping import Float
 from jaxr0._core.autodiff import in_both_modes
 from jaxr0._core.batching import select
 from jaxr0._core.checks import Check, Status, any_failed, first_where
-from jaxr0._core.runtime import as_float, epsilon, smallest
+from jaxr0._core.runtime import Tolerance, as_float, epsilon, smallest
 from jaxr0._core.shapes import Column
 from jaxr0._core.tracing.closure import Closed
 from jaxr0._model.matrix_model import MatrixModel, season_check, seasonal_matrices
 from jaxr0._model.mistakes import explained
 from jaxr0._model.parameters import parameter_checks
 
-from .fixed_point import Chances, Recurrence, finest_rtol, lasting_chances
+from .fixed_point import FINEST_RTOL, Chances, Recurrence, lasting_chances
 
 _RULES = [np.polynomial.legendre.leggauss(nodes) for nodes in (6, 12)]  # two, so that each checks the other
+_RULES_AGREE = Tolerance(2e-12)  # relative: the integral is used only where it is exact but for rounding
+_PLAIN_AGREES = Tolerance(1.5e-8)  # absolute: 1 - g must confirm it, lest both rules miss a steep part
+_LAW_ROUNDING = Tolerance(4e-10)  # room for the rounding of a user's generating function
 
 
 class _Year(Recurrence):
@@ -48,10 +51,8 @@ class _Year(Recurrence):
         )
         coarse, fine = (weights / 2 @ slope(as_float(nodes)) for nodes, weights in _RULES)
         plain = 1 - offspring_die_out(later.survival)
-        # The two rules must agree almost to rounding (2e-12), and with 1 - g to the half of its digits that it keeps.
-        between_rules, with_plain = epsilon() ** 0.75, epsilon() ** 0.5
-        resolved = jnp.abs(fine - coarse) <= between_rules * fine
-        resolved &= jnp.abs(fine * scale - plain) <= with_plain
+        resolved = jnp.abs(fine - coarse) <= _RULES_AGREE() * fine
+        resolved &= jnp.abs(fine * scale - plain) <= _PLAIN_AGREES()
         return jnp.where(resolved, fine, plain / jnp.where(resolved, 1, jnp.maximum(scale, smallest())))
 
     def step_back(self, later: Chances, season: Array) -> Chances:
@@ -83,9 +84,8 @@ def _law_checks(year: _Year, births: Float[Array, "seasons n n"]) -> list[Check]
     seasons, none = jnp.arange(len(births), dtype=jnp.int32), jnp.zeros(births.shape[1])
     total, childless = (jax.vmap(year.offspring_die_out, (0, None))(seasons, chances) for chances in (none, none + 1))
     means = -jax.vmap(jax.jacfwd(year.offspring_die_out, 1), (0, None))(seasons, none).swapaxes(1, 2)
-    rounding = epsilon() ** 0.6  # 4e-10: room for the rounding of a user's formula
-    improper = ~((jnp.abs(total - 1) <= rounding) & (childless >= -4 * epsilon()) & (childless <= total))
-    differs = ~(jnp.abs(means - births) <= rounding * births)
+    improper = ~((jnp.abs(total - 1) <= _LAW_ROUNDING()) & (childless >= -4 * epsilon()) & (childless <= total))
+    differs = ~(jnp.abs(means - births) <= _LAW_ROUNDING() * births)
     rule = "offspring must be a generating function: 1 at x = 1, and from 0 to 1 at x = 0. It gives $0 and $1."
     mismatch = "The offspring law has a mean of $0 where births has $1. They must agree, in every season."
     return [
@@ -145,7 +145,7 @@ def discrete_chances(
     whole = lambda times: jnp.where(skip, 0, times).astype(jnp.int32)
     if until is not None:
         return *in_both_modes(_back_from)((year, whole(ts), whole(until))), checks
-    lasting, _, found = lasting_chances(year, as_float(finest_rtol()), skip, "the MatrixModel")
+    lasting, _, found = lasting_chances(year, as_float(FINEST_RTOL()), skip, "the MatrixModel")
     seasons, wanted = year.by_season(lasting), whole(ts) % len(year.survival)
     checks += [*found, _standstill_check(year, lasting)]
     return seasons.survival[wanted], seasons.accurate_extinction[wanted], checks

@@ -19,11 +19,14 @@ from jaxtyping import Inexact
 
 from jaxr0._core.autodiff import by_rule_only
 from jaxr0._core.compilation.compiling import is_traced
-from jaxr0._core.runtime import as_float, epsilon
+from jaxr0._core.runtime import Tolerance, as_float
 from jaxr0._core.shapes import Column, Matrix, Scalar
 
 _SQUARINGS = 52  # the error of log ρ falls like 1/k, so k = 2⁵² takes it to the rounding of 64 bits
 _LARGEST_IN_LOGS = 32  # a product in logarithms takes n³ exponentials
+# Keeps the vectors' derivatives solvable where identical strains make the eigenvalue double, and is far below rtol.
+_OFFSET = Tolerance(2e-12)
+_TIE_BREAK = Tolerance(1e-11)  # relative: above the rounding of two eigenvalues that share a modulus
 
 # These may be complex.
 AnyMatrix = Inexact[Array, "n n"]
@@ -94,9 +97,7 @@ def vector_tangents(
     """How the dominant eigenvectors move when the matrix changes by `change`."""
     overlap = left @ right
     moved = left @ change @ right / overlap
-    # Keeps this solvable where identical strains make the eigenvalue double. It is 2e-12: above rounding, below rtol.
-    offset = epsilon() ** 0.75
-    bordered = value * ((1 + offset) * jnp.eye(len(matrix)) + jnp.outer(right, left) / overlap) - matrix
+    bordered = value * ((1 + _OFFSET()) * jnp.eye(len(matrix)) + jnp.outer(right, left) / overlap) - matrix
     return (
         jnp.linalg.solve(bordered, change @ right - moved * right),
         jnp.linalg.solve(bordered.T, left @ change - moved * left),
@@ -152,8 +153,7 @@ def any_eigenpair(matrix: Matrix) -> tuple[AnyScalar, AnyColumn]:
     frozen = jnp.where(finite, jax.lax.stop_gradient(matrix), 0)
     values, rights = jnp.linalg.eig(frozen)
     # Of a cycle's eigenvalues, which share one modulus, take the positive one.
-    tie_break = epsilon() ** 0.7  # 1e-11: above the rounding of the moduli
-    best = jnp.argmax(jnp.abs(values) + tie_break * values.real)
+    best = jnp.argmax(jnp.abs(values) + _TIE_BREAK() * values.real)
     value = values[best]
     values_again, lefts = jnp.linalg.eig(frozen.T)
     right, left = rights[:, best], lefts[:, jnp.argmin(jnp.abs(values_again - value))]

@@ -169,6 +169,7 @@ def r0(
 ) -> Array:
     """The basic reproduction number: the factor by which new infections must be divided to stop invasion.
 
+    With seasons it is the R0 of Bacaër and Guernaoui (2006) and of Wang and Zhao (2008).
     It works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. A plain call meets `rtol` or
     raises; under `jit` or `vmap` a failure is NaN, and `solve_r0` says why.
 

@@ -20,7 +20,7 @@ from jaxtyping import Float
 
 from jaxr0._core.checks import Check, Status, Verdict
 from jaxr0._core.compilation.compiling import compiled
-from jaxr0._core.runtime import attainable, epsilon
+from jaxr0._core.runtime import Tolerance, attainable
 from jaxr0._core.tracing.closure import computed
 from jaxr0._model.linear_system import LinearSystem
 from jaxr0._model.model import Model
@@ -35,6 +35,7 @@ from .galerkin import truncated
 from .truncations import averaged, require_whole
 
 _WINDOW = 10  # terms over which growth is judged
+_NEGLIGIBLE = Tolerance(1.5e-8)  # of the first term: smaller ones may grow by rounding alone
 # The modes kept for a forcing with jumps, and the most modes times states, since the solves are dense.
 _MODES, _MOST_SIZE = 64, 600
 
@@ -92,8 +93,7 @@ class Perturbation(R0Method):
             f"The perturbation series for {system.owner} diverges: by order {len(terms) - 1} its terms have grown "
             "to $0. The seasons are too strong for it; use the default method."
         )
-        rounding = epsilon() ** 0.5  # of the first term: smaller ones may grow by rounding alone
-        diverges = Check((last >= before) & (last > rounding * sizes[0]), Status.DIVERGES, message, last)
+        diverges = Check((last >= before) & (last > _NEGLIGIBLE() * sizes[0]), Status.DIVERGES, message, last)
         value, error = jnp.sum(terms[: self.order + 1]), jnp.sum(sizes[self.order + 1 :])
         return Estimate(value, error, [*averaged(system).checks, diverges])
 

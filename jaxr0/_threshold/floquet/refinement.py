@@ -90,7 +90,7 @@ def _overtaking(now: Radius, before: Radius, slope: Scalar) -> Scalar:
     if now.by_class is None or before.by_class is None:
         return as_float(0)
     lead = now.by_class - now.log_radius
-    gain = (now.by_class - now.log_radius) - (before.by_class - before.log_radius)
+    gain = lead - (before.by_class - before.log_radius)
     return jnp.max(jnp.where(gain > 0, lead + gain, 0), initial=0) / jnp.abs(slope)
 
 

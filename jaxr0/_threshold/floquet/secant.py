@@ -6,7 +6,7 @@ the power iteration.
 
 This is not `_core.roots`, because each value of g costs a period of steps and nearly all the time of a sweep is spent
 here. This loop improves the eigenvector and the root together, weighs each value by its error bound, and carries the
-slope over to the next grid, so it needs neither converged values of g nor a bracket. A general solver needs both.
+slope over to the next grid, so the fast search needs neither converged values of g nor a bracket.
 """
 
 from typing import NamedTuple

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxr0._core.checks import Check
-from jaxr0._core.runtime import as_float, epsilon
+from jaxr0._core.runtime import Tolerance, as_float
 from jaxr0._core.tracing.closure import Closed
 from jaxr0._core.tracing.structure import Facts, facts_in_time, with_fast_trigonometry
 from jaxr0._model.rates import ROUNDING, by_kind, rate_checks
@@ -15,7 +15,8 @@ from jaxr0._model.rates import ROUNDING, by_kind, rate_checks
 from .mesh import Mesh
 from .preparation import Prepared
 
-_COARSER = 8
+_COARSER = 8  # the coarse grid has every eighth point of the fine one
+_SMOOTH = Tolerance(9e-8)  # an averaging error below this is well within the default rtol
 
 
 def _scan_period(prepared: Prepared, names: list[str]) -> tuple[dict[str, Array], dict[str, Array], Array]:
@@ -55,13 +56,15 @@ def _scan_period(prepared: Prepared, names: list[str]) -> tuple[dict[str, Array]
 
 
 class Survey(NamedTuple):
+    """The checks that the rates are finite and not negative, and how hard they are to integrate."""
+
     checks: list[Check]
     averaging_error: Array  # relative, of the mean rates over 512 points; infinite with an undeclared kink
 
     @property
     def rough(self) -> Array:
         """Whether the rates have too much detail for a coarse grid."""
-        return self.averaging_error > epsilon() ** 0.45
+        return self.averaging_error > _SMOOTH()
 
 
 def survey(prepared: Prepared) -> Survey:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxr0._core.checks import Check, Status, first_where
-from jaxr0._core.runtime import as_float, epsilon
+from jaxr0._core.runtime import Tolerance, as_float
 from jaxr0._model.equations import State, gross_traffic, net_change
 from jaxr0._model.rates import ROUNDING, rate_checks
 from jaxr0._model.schedule import Schedule
@@ -15,12 +15,17 @@ from jaxr0._model.timing.periodicity import probe_times
 
 from .linearised import FromFlows, Linearised
 
-_GRID = (np.arange(64) + 0.382) / 64
+_GRID = (np.arange(64) + 0.382) / 64  # shares of a period, offset from the round times at which rates jump
 _DISTANCES = 0.0137 * 1.618 ** np.arange(30)  # up to 15,000: past any likely time scale
+_LATER_PERIODS = 37  # far enough for a slow trend to show, and a prime, so that no cycle of a few periods hides
+# Relative distances from a switch and from the end: above the rounding of a time, and below any stay.
+_PAST_SWITCH, _BEFORE_END = Tolerance(5.5e-7), Tolerance(1.5e-8)
+_SAME_DRIFT = Tolerance(9e-8)  # of the flows through a compartment: their difference loses digits
+_SAME_RATE = Tolerance(1.5e-8)  # relative: a rate at a late time carries the rounding of that time
 
 
 def _just_after(t: Array) -> Array:
-    return t + epsilon() ** 0.4 * (1 + jnp.abs(t))
+    return t + _PAST_SWITCH() * (1 + jnp.abs(t))
 
 
 def settled_from(schedule: Schedule) -> Array:
@@ -45,6 +50,7 @@ def times_across(schedule: Schedule) -> Array:
 
 
 def _disease_free_checks(system: FromFlows, times: Array) -> list[Check]:
+    """The disease-free state found before the switches must solve the equations after them as well."""
     schedule, layout = system.schedule, system.equations.layout
 
     def drift(t: Array) -> tuple[State, State]:
@@ -58,7 +64,7 @@ def _disease_free_checks(system: FromFlows, times: Array) -> list[Check]:
     (after, gross), (before, _) = jax.vmap(drift)(times), jax.vmap(drift)(earlier)
     checks = []
     for name in layout.visible:
-        moved = jnp.abs(after[name] - before[name]) > epsilon() ** 0.45 * jnp.max(gross[name], axis=0)
+        moved = jnp.abs(after[name] - before[name]) > _SAME_DRIFT() * jnp.max(gross[name], axis=0)
         message = (
             f"By t = $0 a switch makes {name!r} of {layout.owner} leave its disease-free state, which the risk of "
             "an outbreak rests on. Give the model a disease_free(t) method that holds after the switch too."
@@ -71,9 +77,9 @@ def _disease_free_checks(system: FromFlows, times: Array) -> list[Check]:
 def _repetition_check(system: Linearised) -> Check:
     schedule = system.schedule
     times = times_from(schedule, settled_from(schedule))
-    others = times[:1] + 0 * times if schedule.period is None else times + 37 * schedule.period
+    others = times[:1] + 0 * times if schedule.period is None else times + _LATER_PERIODS * schedule.period
     here, there = (jnp.stack(jax.vmap(system.matrices)(ts), axis=1) for ts in (times, others))
-    varies = jnp.abs(here - there) > epsilon() ** 0.5 * jnp.max(jnp.abs(here), axis=0)
+    varies = jnp.abs(here - there) > _SAME_RATE() * jnp.max(jnp.abs(here), axis=0)
     habit = "constant" if schedule.period is None else "periodic"
     message = f"The rates of {system.owner} are not {habit} after its last switch. Ask for the risk `until` a date."
     return Check(varies, Status.NOT_PERIODIC, message)
@@ -87,7 +93,7 @@ def switch_checks(system: Linearised, until: Array | None, skip: Array) -> list[
     schedule, origin = system.schedule, system.schedule.origin()
     end = settled_from(schedule) + (_DISTANCES[-1] if schedule.period is None else schedule.period)
     end = end if until is None else jnp.minimum(end, until)
-    times = jnp.minimum(times_across(schedule), end - epsilon() ** 0.5 * jnp.abs(end))
+    times = jnp.minimum(times_across(schedule), end - _BEFORE_END() * jnp.abs(end))
     checks = _disease_free_checks(system, times) if isinstance(system, FromFlows) else []
     for name, rates in jax.vmap(system.nonnegative)(times).items():
         noise = ROUNDING() * jnp.max(jnp.abs(rates), axis=0)
