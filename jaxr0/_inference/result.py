@@ -124,7 +124,10 @@ class Fit:
 
     @property
     def covariance(self) -> "pandas.DataFrame":
-        """Of the estimates: the inverse of the exact Hessian. One that is not determined has an infinite variance."""
+        """Of the estimates: the inverse of the Hessian. One that is not determined has an infinite variance.
+
+        The Hessian is exact, unless the parameters move a kink or a threshold in the rates. It is then Gauss-Newton's.
+        """
         import pandas
 
         matrix = self._covariance()
@@ -168,7 +171,7 @@ class Fit:
             of: the name of a free or tied parameter, or a function of the model such as `jaxr0.r0`.
                 The function may return an array.
             level: the share of such intervals that should hold the truth.
-            method: "wald", from the exact Hessian; "profile", which follows the likelihood
+            method: "wald", from the Hessian; "profile", which follows the likelihood
                 itself; "bootstrap", from fits to simulated counts; or "robust", which allows for
                 autocorrelated or overdispersed residuals.
             draws: the number of bootstrap fits. They are kept for later calls.

@@ -72,7 +72,7 @@ class _Attempt(NamedTuple):
 
 def _attempt(model: Model, ts: Array, rtol: Array, solver: Solver) -> _Attempt:
     layout, step_rtol = layout_of(model), jnp.maximum(rtol / 1e4, 100 * epsilon())
-    states, incidence, checks, crossed = run(model, ts, step_rtol, smallest(), solver, look_for_jumps=False)
+    states, incidence, checks, crossed, *_ = run(model, ts, step_rtol, smallest(), solver, look_for_jumps=False)
     states = {name: states[name] for name in layout.visible}
     unsettled = _unsettled(layout, *jax.lax.stop_gradient((states, incidence)), 100 * step_rtol)
     passing = _passing(layout)

@@ -173,6 +173,8 @@ class Run(NamedTuple):
     incidence: State
     checks: list[Check]
     crossed: Array  # a threshold of the state, at which the rates change formula
+    equations: Equations
+    start: Array
 
 
 def run(
@@ -218,12 +220,17 @@ def run(
     floored = lambda values: jnp.where(values < 0, 0, values)
     state = unpack(states, layout.shapes_of())
     state |= {name: floored(state[name]) for name in layout.visible}
-    return Run(state, unpack(floored(tallies), {link.name: link.shape for link in tallied}), checks, path.crossed)
+    incidence = unpack(floored(tallies), {link.name: link.shape for link in tallied})
+    return Run(state, incidence, checks, path.crossed, equations, times[0])
 
 
-def solve(model: Model, *args: Any, **options: Any) -> tuple[State, State, list[Check]]:
-    """`run`, for a fit: its second derivatives only weigh the residuals, so they are kept across kinks."""
-    return run(model, *args, **options)[:3]
+def solve(model: Model, ts: Array, *args: Any, **options: Any) -> tuple[State, State, list[Check]]:
+    """The states, incidence and checks of `run`, with no second derivative that is wrong."""
+    state, incidence, checks, crossed, equations, start = run(model, ts, *args, **options)
+    result, warnings = to_first_order_at_kinks(
+        (state, incidence), equations, start, ts[-1], crossed, any_failed(checks)
+    )
+    return *result, checks + warnings
 
 
 def to_first_order_at_kinks(
@@ -244,11 +251,8 @@ def to_first_order_at_kinks(
 
 @compiled
 def _simulate(model: Model, ts: Array, rtol: float, atol: float, method: Any, **options: Any) -> tuple:
-    state, incidence, checks, crossed = run(model, ts, rtol, atol, Solver(method, **options))
-    equations, skip = equations_of(model, simulating=True)[0], any_failed(checks)
-    start = ts[0] if equations.t0 is None else equations.t0
-    (state, incidence), warnings = to_first_order_at_kinks((state, incidence), equations, start, ts[-1], crossed, skip)
-    verdict, state = Verdict(checks + warnings), {name: state[name] for name in layout_of(model).visible}
+    state, incidence, checks = solve(model, ts, rtol, atol, Solver(method, **options))
+    verdict, state = Verdict(checks), {name: state[name] for name in layout_of(model).visible}
     state, incidence = verdict.mask((ByName("compartment", state), ByName("flow", incidence)))
     return Trajectory(ts, state, incidence, verdict.status, model.time_unit), verdict
 

@@ -51,7 +51,8 @@ def confounded(information: np.ndarray) -> list[list[int]]:
 def curvature_of(hessian: np.ndarray, information: np.ndarray, on_bound: np.ndarray) -> Curvature:
     """Gauss-Newton's `information` finds the flat directions: unlike the Hessian, it does so just off the optimum."""
     if not np.isfinite(hessian).all():
-        return Curvature(np.zeros((len(hessian), 0)), np.eye(len(hessian)), False)
+        # Across a moving kink there are first derivatives only. The term that this drops has a mean of zero.
+        hessian = information
     determined, flat, _ = _split(information)
     values, vectors = np.linalg.eigh(determined.T @ (hessian + hessian.T) / 2 @ determined)
     if on_bound.any() and np.any(values <= _FLAT):

@@ -169,7 +169,7 @@ def optimum_of(calibration: Calibration, progress: bool | None) -> Optimum:
     if not np.isfinite(ends[0].best.loss):
         at_start.throw()
         raise RuntimeError(
-            "The loss or its gradient is not finite at any start. If a rate takes the root of a number that reaches "
-            "0 or less, even inside jnp.where, round that off, as for a Brière curve. Otherwise try other values."
+            "The loss or its gradient is not finite at any start. Try other starting values. If a rate takes a root or "
+            "a logarithm inside jnp.where, keep its argument in range in both cases, as with jnp.maximum."
         )
     return Optimum.among(calibration, ends)
