@@ -39,18 +39,26 @@ ad.defbilinear(
 )
 batching.primitive_batchers[_times_nan] = _batched
 
+# The identity, but reverse mode never gets a zero through it.
+_felt = Primitive("jaxr0_felt")
+_felt.def_impl(lambda value: value)
+_felt.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_felt, lambda _, value: [value])
+ad.deflinear2(_felt, lambda back, _: [jnp.ones_like(back)])
+batching.defvectorized(_felt)
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _mark(order: int, results: list[Array], inputs: list[Array], marks: list[Array]) -> tuple[list[Array], Array]:
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _mark(order: int, always: bool, results: list, inputs: list, marks: list) -> tuple[list[Array], Array]:
     """`results`, and whether an undefined derivative is being taken, which only the rule can know."""
     return results, jnp.asarray(False)
 
 
-def _mark_rule(order: int, primals: tuple, tangents: tuple) -> tuple:
+def _mark_rule(order: int, always: bool, primals: tuple, tangents: tuple) -> tuple:
     results, inputs, marks = primals
     moving = [(t, mark) for t, mark, moves in zip(tangents[1], marks, varied(tangents[1]), strict=True) if moves]
     # Multiplying by this 1 carries the NaN into the mixed derivatives of the next order.
-    (one, *results), taken = _mark(max(order - 1, 1), [as_float(1), *results], inputs, marks)
+    (one, *results), taken = _mark(max(order - 1, 1), always, [as_float(1), *results], inputs, marks)
     slopes = [zero_tangent(r) if isinstance(t, SymbolicZero) else t for r, t in zip(results, tangents[0], strict=True)]
     if order == 1 and moving:
         taken |= jnp.any(jnp.stack([jnp.any(mark) for _, mark in moving]))
@@ -58,6 +66,7 @@ def _mark_rule(order: int, primals: tuple, tangents: tuple) -> tuple:
         total = sum(jnp.sum(leaf) for leaf in inputs + results)
         anchor = 1 + (total - jax.lax.stop_gradient(total))
         lost = sum(jnp.sum(_times_nan.bind(t, jnp.where(mark, anchor, 0))) for t, mark in moving)
+        lost = _felt.bind(lost) if always else lost
         slopes = [t + _times_nan.bind(jnp.broadcast_to(lost, t.shape), jnp.ones_like(t)) for t in slopes]
     return (results, taken), ([t * one for t in slopes], zero_tangent(taken))
 
@@ -66,7 +75,7 @@ _mark.defjvp(_mark_rule, symbolic_zeros=True)
 
 
 def undefined_derivative(
-    result: T, inputs: Any, marked: Any, cause: str, *values: ArrayLike, order: int = 1
+    result: T, inputs: Any, marked: Any, cause: str, *values: ArrayLike, order: int = 1, always: bool = False
 ) -> tuple[T, Check]:
     """`result`, with NaN for its derivatives by the marked elements of `inputs`. Other derivatives are unchanged.
 
@@ -85,13 +94,14 @@ def undefined_derivative(
         marked: Booleans, which may be traced: one for all of `inputs`, or a leaf for each of its leaves.
         cause: the warning, with the remedy. `$0`, `$1`, ... stand for `values`.
         order: the lowest order of derivative that is undefined.
+        always: give NaN in reverse mode even if the slope by an intermediate `result` happens to be zero.
     """
     (leaves, structure), sources, marks = jax.tree.flatten(result), jax.tree.leaves(inputs), jax.tree.leaves(marked)
     pairs = zip(sources, marks * len(sources) if len(marks) == 1 else marks, strict=True)
     is_real = lambda leaf: isinstance(leaf, Array | np.ndarray | np.generic | float) and is_float(leaf)
     pairs = [(as_float(leaf), jnp.broadcast_to(mark, jnp.shape(leaf))) for leaf, mark in pairs if is_real(leaf)]
     reals = [as_float(leaf) for leaf in leaves if is_real(leaf)]
-    reals, taken = _mark(order, reals, [leaf for leaf, _ in pairs], [mark for _, mark in pairs])
+    reals, taken = _mark(order, always, reals, [leaf for leaf, _ in pairs], [mark for _, mark in pairs])
     remaining = iter(reals)
     result = structure.unflatten([next(remaining) if is_real(leaf) else leaf for leaf in leaves])
     return result, Check(taken, Status.OK, cause, *values)

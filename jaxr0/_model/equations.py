@@ -18,7 +18,7 @@ from jaxr0._core.tracing.dependence import dependence_on
 from jaxr0._core.tracing.levels import with_level_roots
 from jaxr0._core.tracing.one_sided import from_positive_side, has_corners
 from jaxr0._core.tracing.structure import facts_in_time
-from jaxr0._model.timing.kinks import following
+from jaxr0._model.timing.following import following
 
 from .delays import hidden as delays
 from .layout import Layout, Link, arrivals, departures, layout_of, read_flows, read_state
@@ -186,10 +186,11 @@ def equations_of(model: Model, *, simulating: bool = False, detail: ArrayLike = 
             None if model.t0 is None else as_float(model.t0),
         )
 
-    equations = dataclasses.replace(equations, schedule=following(schedule, model, equations.rates_with_everyone))
+    moving, warnings = following(schedule, model, equations.rates_with_everyone, layout.owner)
+    equations = dataclasses.replace(equations, schedule=moving)
     sources = {link.name: link.source for link in layout.ordinary if link.source is not None}
     warn_of_per_capita_rates(layout.owner, sources, lambda state: equations.rates(t, state), layout.empty_state())
-    checks = parameter_checks(model) + schedule.checks(layout.owner) + stay_checks
+    checks = parameter_checks(model) + schedule.checks(layout.owner) + stay_checks + warnings
     for name, size in equations.seeded().items():
         bad = ~((size >= 0) & jnp.isfinite(size))
         message = f"{layout.owner}.initial_state gives {name!r} the size $0; it must be finite and not negative."

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxr0._core.autodiff import is_float
+from jaxr0._core.runtime import as_float
 
+from .loops import evaluate, is_loop, rerun, scan_parts
 from .structure import _ROUNDING, Facts, _infer, _trace, _walk, bind, merged
 
 Known = tuple[Any, Facts]
@@ -33,11 +35,10 @@ def _every_case(equation: Any, operands: Sequence[Known], apply: Callable) -> li
 def _every_pass(equation: Any, operands: Sequence[Known], apply: Callable) -> list[Known]:
     """`lax.scan` as a Python loop."""
     body, order = equation.params["jaxpr"], slice(None, None, -1 if equation.params["reverse"] else 1)
-    unsliced = lambda outer, inner: sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
-    whole, carried = unsliced(equation.invars, body.in_avals), unsliced(equation.outvars, body.out_avals)
-    constants, carry, rows = operands[: whole - carried], operands[whole - carried : whole], []
+    (constants, carry, arrays), rows = scan_parts(equation, operands), []
+    carried = len(carry)
     for index in range(equation.params["length"])[order]:
-        sliced = [(values[index], facts) for values, facts in operands[whole:]]
+        sliced = [(values[index], facts) for values, facts in arrays]
         results = _walk(body, [*constants, *carry, *sliced], _untimed, apply)
         carry = results[:carried]
         rows.append(results[carried:])
@@ -45,13 +46,8 @@ def _every_pass(equation: Any, operands: Sequence[Known], apply: Callable) -> li
     return [*carry, *((jnp.stack([v for v, _ in column]), merged([f for _, f in column])) for column in columns)]
 
 
-def replay(
-    fn: Callable[[Array], Any], t: Array, run: Callable[[Any, list, list[Facts]], list], searches: bool = False
-) -> Any:
-    """`fn(t)`, with `run(equation, operands, facts)` doing each operation that depends on `t`.
-
-    A loop that only finds an index, as in `jnp.interp`, counts as one operation unless `searches` are wanted.
-    """
+def replay(fn: Callable[[Any], Any], t: Any, run: Callable[[Any, list, list[Facts]], list]) -> Any:
+    """`fn(t)`, with `run(equation, operands, facts)` doing each operation that depends on `t`."""
 
     def apply(equation: Any, operands: Sequence[Known]) -> list[Known]:
         name, values, facts = equation.primitive.name, [v for v, _ in operands], [f for _, f in operands]
@@ -59,13 +55,12 @@ def replay(
             return list(map(_untimed, bind(equation, values)))
         if name == "cond":
             return _every_case(equation, operands, apply)
-        is_short_loop = name == "scan" and 0 < equation.params["length"] <= _LONGEST_UNROLLED
-        if is_short_loop and (searches or any(is_float(out.aval.dtype) for out in equation.outvars)):
+        if name == "scan" and 0 < equation.params["length"] <= _LONGEST_UNROLLED:
             return _every_pass(equation, operands, apply)
         return list(zip(run(equation, values, facts), _infer(equation, facts), strict=True))
 
     closed, shapes = _trace(fn, t)
-    results = _walk(closed, [(t, Facts(timed=True, sliding=True))], _untimed, apply)
+    results = _walk(closed, [(leaf, Facts(timed=True, sliding=True)) for leaf in jax.tree.leaves(t)], _untimed, apply)
     return jax.tree.structure(shapes).unflatten([value for value, _ in results])
 
 
@@ -74,22 +69,35 @@ def unrolled(fn: Callable[[Array], Any], t: Array) -> Any:
     return replay(fn, t, lambda equation, operands, _: bind(equation, operands))
 
 
-def branches_taken(fn: Callable[[Array], Any], t: Array) -> list[Array]:
-    """Every comparison, rounding and index in `fn(t)` that depends on `t`.
-
-    `fn` can only jump at a time where one of these changes.
-    """
+def _with_branches(fn: Callable[[Any], Any], t: Any) -> tuple[Any, list[Array]]:
     taken = []
 
     def run(equation: Any, operands: list, _: list[Facts]) -> list:
         name, results = equation.primitive.name, bind(equation, operands)
         if name == "rem":
             taken.append(jnp.round((operands[0] - results[0]) / operands[1]))
+        if is_loop(equation):
+            taken.append(rerun(equation, operands, _add_branches, (as_float(0), as_float(1)))[1][0])
         taken.extend(result for result in results if name in _ROUNDING or not is_float(result))
         return results
 
-    replay(fn, t, run)
-    return taken
+    return replay(fn, t, run), taken
+
+
+def _add_branches(body: Any, inputs: list, notes: tuple[Array, Array]) -> tuple[list, tuple[Array, Array]]:
+    """A loop's branches cannot be listed, so they are summed. Irregular weights keep two changes from cancelling."""
+    (total, count), (results, taken) = notes, _with_branches(lambda inputs: evaluate(body, inputs), inputs)
+    flat = jnp.concatenate([jnp.zeros(0), *(as_float(branch).ravel() for branch in taken)])
+    weights = jnp.round(200 + 100 * jnp.sin(count + jnp.arange(flat.size)))  # whole, so that the sum is exact
+    return results, (total + jnp.sum(weights * flat), count + flat.size)
+
+
+def branches_taken(fn: Callable[[Array], Any], t: Array) -> list[Array]:
+    """Every comparison, rounding and index in `fn(t)` that depends on `t`.
+
+    `fn` can only jump at a time where one of these changes.
+    """
+    return _with_branches(fn, t)[1]
 
 
 def with_equalities(fn: Callable[[Array], Any], t: Array, forced: Sequence[Array] = ()) -> tuple[Any, list[Array]]:

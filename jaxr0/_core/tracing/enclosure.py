@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxr0._core.autodiff import is_float
 
+from .loops import evaluate, is_loop, rerun
 from .structure import _trace, _walk, bind
 
 # These can rise with one operand and fall with the other.
@@ -76,12 +77,27 @@ def _contracted(equation: Any, left: Bounds, right: Bounds) -> Bounds:
     return Bounds(middle - radius, middle + radius)
 
 
+def _through_loop(equation: Any, operands: Sequence[Bounds]) -> list[Bounds]:
+    """With as many passes as at the start of the stretch, so each value goes with its own at that time."""
+
+    def one_pass(body: Any, inputs: list[tuple[Array, Bounds]], _: None) -> tuple[list, None]:
+        bounds = _walk(body, [bounds for _, bounds in inputs], lambda value: value, _apply)
+        return list(zip(evaluate(body, plain(inputs)), map(_ends, bounds), strict=True)), None
+
+    plain = lambda pairs: [value for value, _ in pairs]
+    results, _ = rerun(equation, [(operand.low, operand) for operand in operands], one_pass, None, plain)
+    at_end = bind(equation, [operand.high for operand in operands])
+    return [_hull([*bounds, end]) for (_, bounds), end in zip(results, at_end, strict=True)]
+
+
 def _apply(equation: Any, operands: Sequence) -> list:
     name, ends = equation.primitive.name, [_ends(operand) for operand in operands]
     if not any(isinstance(operand, Bounds) for operand in operands):
         return bind(equation, operands)
     if any(not jnp.issubdtype(out.aval.dtype, jnp.number) and out.aval.dtype != bool for out in equation.outvars):
         return bind(equation, [end.low for end in ends])  # a random key has no order
+    if is_loop(equation):
+        return _through_loop(equation, ends)
     if name == "select_n" and isinstance(operands[0], Bounds):
         return [_selected(ends[0], ends[1:])]
     if name == "dot_general" and all(is_float(end.low) for end in ends):

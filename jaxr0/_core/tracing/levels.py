@@ -14,16 +14,26 @@ from jax import Array
 from jaxr0._core.autodiff import is_float
 
 from .branches import replay
-from .structure import _ROUNDING, Facts, _trace, _walk, bind
+from .structure import _ROUNDING, SEARCH, Facts, _trace, _walk, bind, operation
 
 _COMPARISONS = {"ge", "gt", "le", "lt"}
 _ROOTS = {"cbrt", "pow", "sqrt"}
 
 
+def _from_nearest_knot(equation: Any, operands: Sequence) -> Array | None:
+    if len(operands) != 2 or jnp.ndim(operands[0]) != 1 or not jnp.size(operands[0]):
+        return None
+    knots, index = jnp.asarray(operands[0]), bind(equation, operands)[0]
+    below, above = (operands[1] - knots[jnp.clip(index + side, 0, knots.size - 1)] for side in (-1, 0))
+    return jnp.where(jnp.abs(below) < jnp.abs(above), below, above)
+
+
 def _argument(equation: Any, operands: Sequence, facts: Sequence[Facts]) -> Array | None:
     """The number that decides which formula an operation takes, if it has several and that number slides."""
-    name = equation.primitive.name
-    if not any(fact.sliding for fact in facts) or not is_float(operands[0]):
+    name, slides = operation(equation), any(fact.sliding for fact in facts)
+    if slides and name == SEARCH:
+        return _from_nearest_knot(equation, operands)
+    if not slides or not is_float(operands[0]):
         return None
     if name in _COMPARISONS or name in ("max", "min"):
         return operands[0] - operands[1]
@@ -39,13 +49,16 @@ def _level(name: str, argument: Array) -> Array:
     return jnp.cos(jnp.pi * argument) if name == "round" else argument
 
 
-def levels_of(fn: Callable[[Array], Any], t: Array) -> tuple[list[Array], list[Array]]:
-    """The levels in `fn(t)` that slide with `t`, and the numbers of which it takes a fractional power."""
+def levels_of(fn: Callable[[Array], Any], t: Array, searches: bool = False) -> tuple[list[Array], list[Array]]:
+    """The levels in `fn(t)` that slide with `t`, and the numbers of which it takes a fractional power.
+
+    The levels of `searches` in tables are zero at every knot, but also change sign halfway between two.
+    """
     levels, radicands = [], []
 
     def run(equation: Any, operands: list, facts: list[Facts]) -> list:
-        name = equation.primitive.name
-        if (argument := _argument(equation, operands, facts)) is not None:
+        name = operation(equation)
+        if (searches or name != SEARCH) and (argument := _argument(equation, operands, facts)) is not None:
             levels.append(_level(name, argument))
         if name in _ROOTS and facts[0].sliding:
             radicands.append(jnp.where(_is_root(name, operands), operands[0], 1))
@@ -53,6 +66,21 @@ def levels_of(fn: Callable[[Array], Any], t: Array) -> tuple[list[Array], list[A
 
     replay(fn, t, run)
     return levels, radicands
+
+
+def searches_of(fn: Callable[[Array], Any], t: Array) -> tuple[list[Array], list[list[Array]]]:
+    """For each search of a table in `fn(t)` that slides with `t`: the index found, and its knots and query."""
+    indices, inputs = [], []
+
+    def run(equation: Any, operands: list, facts: list[Facts]) -> list:
+        results = bind(equation, operands)
+        if operation(equation) == SEARCH and any(fact.sliding for fact in facts):
+            indices.append(results[0])
+            inputs.append(operands)
+        return results
+
+    replay(fn, t, run)
+    return indices, inputs
 
 
 class Choice(NamedTuple):
@@ -66,14 +94,15 @@ def with_choices(fn: Callable[[Array], Any], y: Array, outcomes: Sequence | None
     choices = []
 
     def run(equation: Any, operands: list, facts: list[Facts]) -> list:
-        name, results = equation.primitive.name, bind(equation, operands)
+        name, results = operation(equation), bind(equation, operands)
         if (argument := _argument(equation, operands, facts)) is None:
             return results
         can_jump = name not in ("abs", "max", "min", "rem")
-        choices.append(Choice(argument, _level(name, argument), results[0] if can_jump else None))
+        level = jnp.abs(argument) if name == SEARCH else _level(name, argument)
+        choices.append(Choice(argument, level, results[0] if can_jump else None))
         return [outcomes[len(choices) - 1]] if outcomes is not None and can_jump else results
 
-    return replay(fn, y, run, searches=True), choices
+    return replay(fn, y, run), choices
 
 
 def _is_root(name: str, operands: Sequence) -> Any:

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxr0._core.autodiff import is_float, with_chosen
 
-from .structure import _PRODUCTS, _trace, _walk, bind
+from .structure import _PRODUCTS, SEARCH, _trace, _walk, bind, operation
 
 _COMPARISONS = {"eq": lax.eq, "ne": lax.ne, "lt": lax.lt, "le": lax.le, "gt": lax.gt, "ge": lax.ge}
 _CORNERS = {"abs", "clamp", "max", "min", "reduce_max", "reduce_min", "sign", *_COMPARISONS}
@@ -149,11 +149,11 @@ def has_corners(fn: Callable[[dict[str, Array]], Any], state: dict[str, Array]) 
 
     def apply(equation: Any, operands: Sequence[bool]) -> list[bool]:
         if any(operands):
-            found.add(equation.primitive.name)
+            found.add(operation(equation))
         return [any(operands)] * len(equation.outvars)
 
     _walk(_trace(fn, state)[0], [True] * len(state), lambda _: False, apply, _PLAIN_CALLS)
-    return bool(found & (_CORNERS | _OPAQUE | {"cond", "custom_jvp_call"}))
+    return bool(found & (_CORNERS | _OPAQUE | {"cond", "custom_jvp_call", SEARCH}))
 
 
 def from_positive_side(fn: Callable[[dict[str, Array]], Any], state: dict[str, Array], infected: Sequence[str]) -> Any:

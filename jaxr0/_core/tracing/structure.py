@@ -20,6 +20,7 @@ from jaxr0._core.runtime import as_float
 from .trigonometry import POLYNOMIALS
 
 ANNOUNCED = "jaxr0_announced"  # tags a value that changes formula only at declared breakpoints
+SEARCH = "searchsorted"
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call"}
 _PRODUCTS = {"mul", "dot_general"}
@@ -49,8 +50,13 @@ def _trace(fn: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
     return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
 
 
+def operation(equation: Any) -> str:
+    """A search of a table, as in `jnp.interp`, counts as one operation, however this version of JAX does it."""
+    return SEARCH if equation.params.get("name") == SEARCH else equation.primitive.name
+
+
 def _inner(equation: Any, calls: set[str]) -> Any:
-    if equation.primitive.name in calls:
+    if operation(equation) in calls:
         return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
     return None
 

@@ -13,7 +13,7 @@ from jaxr0._model.schedule import Detail, Schedule
 
 from .instants import instant_checks
 from .jumps import find_irregularities
-from .peaks import MOST_STEPS, find_peaks
+from .peaks import MOST_STEPS, USUAL_RTOL, find_peaks
 
 
 class Repetition(NamedTuple):
@@ -43,12 +43,13 @@ def examine(
     *,
     look_for_jumps: bool = True,
     repetition: Repetition | None = None,
+    rtol: ArrayLike = USUAL_RTOL,
 ) -> Timing:
     has_kinks, checks = jnp.asarray(False), []
     if look_for_jumps:
         has_kinks, checks = find_irregularities(rates, schedule, start, end, owner, skip)
         checks = instant_checks(rates, schedule, start, end, owner, skip) + checks
-    peaks = find_peaks(rates, schedule, start, end, skip, repetition and repetition.twin)
+    peaks = find_peaks(rates, schedule, start, end, skip, repetition and repetition.twin, rtol)
     if peaks is None:
         return Timing(has_kinks, checks, None)
     if repetition:

@@ -15,15 +15,15 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxr0._core.autodiff import chosen, is_float, jvp_along, varied, with_chosen
+from jaxr0._core.autodiff import chosen, is_float, with_chosen
 from jaxr0._core.batching import batch_any
 from jaxr0._core.checks import Check
 from jaxr0._core.runtime import as_float, epsilon
 from jaxr0._core.tracing.closure import Closed
-from jaxr0._core.tracing.levels import levels_of
+from jaxr0._core.tracing.levels import levels_of, searches_of
 from jaxr0._core.tracing.structure import facts_in_time, merged
 from jaxr0._core.undefined import undefined_derivative
-from jaxr0._model.schedule import Detail, Schedule, nudge, own_breakpoints
+from jaxr0._model.schedule import Detail, Schedule
 
 from .marching import Step, Window, branches_of, march
 
@@ -31,7 +31,6 @@ T = TypeVar("T")
 Rates = Callable[[Array], Any]
 
 _LOOKS = 128
-_MOST_FOLLOWED = 64  # breakpoints; a longer list is the dates of a record
 _MOST_KINKS = 48  # in a period
 _MOST_STEPS = 2**16  # in a period, to pass between the end of a root and a breakpoint beside it
 _MOST_ROOT_ENDS = 256  # in a simulation
@@ -42,12 +41,36 @@ _SPARE = (np.arange(1, _MOST_KINKS + 1) * (np.sqrt(5) - 1) / 2) % 1
 
 def _levels(rates: Rates, t: Array) -> Closed | None:
     """None if they hold no number that could be a parameter."""
-    levels = Closed(lambda t: levels_of(rates, t)[0], t)
+    levels = Closed(lambda t: [levels_of(rates, t)[0]], t)
     return levels if any(map(is_float, levels.captured)) else None
 
 
 def _flat(levels: Closed, t: Array) -> Array:
-    return ravel_pytree(levels(t))[0]
+    """`levels(t)` is a sequence that begins with the levels."""
+    return ravel_pytree(levels(t)[0])[0]
+
+
+def _both_sides(levels: Closed, t: Array, margin: Array) -> Array:
+    return jax.vmap(_flat, (None, 0))(levels, jnp.stack([t - margin, t + margin])).ravel()
+
+
+def arbitrary_change(levels: Closed) -> list[Array]:
+    """Of every float that `levels` holds. One such change shows which levels move together."""
+    point, random = filter(is_float, levels.captured), np.random.default_rng(0)
+    return [(jnp.abs(leaf) + 1e-3) * random.uniform(1, 2, jnp.shape(leaf)).astype(leaf.dtype) for leaf in point]
+
+
+def _slopes(levels: Closed, time: Array, margin: Array) -> tuple[Array, Array]:
+    return jax.jvp(lambda t: _both_sides(levels, t, margin), (time,), (jnp.ones_like(time),))
+
+
+def level_speeds(levels: Closed, change: list[Array], time: Array, margin: Array) -> tuple[Array, Array]:
+    """For each level on each side of `time`: whether it is zero there, and how fast `change` moves that zero."""
+    (value, slope), mask = _slopes(levels, time, margin), tuple(map(is_float, levels.captured))
+    changed = lambda point: _both_sides(with_chosen(levels, mask, point), time, margin)
+    speed = -jax.jvp(changed, (chosen(levels, mask),), (change,))[1] / slope
+    is_zero = (jnp.abs(value) <= 8 * margin * jnp.abs(slope)) & (slope != 0)
+    return is_zero, jnp.where(jnp.abs(speed) > margin / epsilon() ** 0.3, speed, 0)
 
 
 class _Crossing(NamedTuple):
@@ -57,54 +80,17 @@ class _Crossing(NamedTuple):
     also_fixed: Array  # another level is zero there, and stays so
 
 
-def _crossing(levels: Closed, time: Array, margin: Array) -> _Crossing:
+def crossing(levels: Closed, time: Array, margin: Array) -> _Crossing:
     fixed, time = jax.lax.stop_gradient((levels, time))
-    both_sides = lambda levels, t: jax.vmap(_flat, (None, 0))(levels, jnp.stack([t - margin, t + margin])).ravel()
-    value, slope = jax.jvp(lambda t: both_sides(fixed, t), (time,), (jnp.ones_like(time),))
-    # One arbitrary change of all the parameters shows which levels move together.
-    mask, random = tuple(map(is_float, fixed.captured)), np.random.default_rng(0)
-    point = chosen(fixed, mask)
-    change = [(jnp.abs(leaf) + 1e-3) * random.uniform(1, 2, jnp.shape(leaf)).astype(leaf.dtype) for leaf in point]
-    speed = jax.jvp(lambda point: both_sides(with_chosen(fixed, mask, point), time), (point,), (change,))[1] / slope
-    is_zero = (jnp.abs(value) <= 8 * margin * jnp.abs(slope)) & (slope != 0)
-    moving = is_zero & (jnp.abs(speed) > margin / epsilon() ** 0.3)
+    is_zero, speed = level_speeds(fixed, arbitrary_change(fixed), time, margin)
+    moving, slope = is_zero & (speed != 0), _slopes(fixed, time, margin)[1]
     which = jnp.argmax(moving)
     apart = moving & (jnp.abs(speed - speed[which]) > epsilon() ** 0.3 * jnp.abs(speed[which]))
     # Each pass of the chord method leaves the value, and makes one more order of derivative right.
     for _ in range(2):
-        lead = both_sides(levels, time)[which] / jnp.where(moving[which], slope[which], 1)
+        lead = _both_sides(levels, time, margin)[which] / jnp.where(moving[which], slope[which], 1)
         time -= jnp.where(moving[which], lead - jax.lax.stop_gradient(lead), 0)
     return _Crossing(time, jnp.any(moving), ~jnp.any(apart), jnp.any(is_zero & ~moving))
-
-
-@jax.custom_jvp
-def _following(times: Array, levels: Closed, alone: Array, margin: Array) -> Array:
-    return times
-
-
-def _following_rule(primals: tuple, tangents: tuple) -> tuple:
-    def followed(inputs: tuple) -> Array:
-        times, levels, alone, margin = inputs
-        found = jax.vmap(_crossing, (None, 0, None))(levels, times, margin)
-        return jnp.where(found.moves & found.in_step & (alone | ~found.also_fixed), found.time, times)
-
-    return jvp_along(followed if any(varied(tangents[1])) else lambda inputs: inputs[0], primals, tangents)
-
-
-_following.defjvp(_following_rule, symbolic_zeros=True)
-
-
-def following(schedule: Schedule, system: Any, rates: Rates) -> Schedule:
-    """The schedule, whose breakpoints move with the comparisons that they stand for, even if declared as constants."""
-    count, kind = own_breakpoints(system).size, "switches" if schedule.period is None else "recurring"
-    if not 0 < count <= _MOST_FOLLOWED or (levels := _levels(rates, as_float(0))) is None:
-        return schedule
-    times, fixed = getattr(schedule, kind), jax.lax.stop_gradient(schedule)
-    own = jax.lax.stop_gradient(times[:count])
-    margin = nudge(jnp.maximum(jnp.max(jnp.abs(own)), 1 if fixed.period is None else fixed.period))
-    alone = jax.vmap(lambda t: jnp.sum(fixed.upcoming(t - 4 * margin) < t + 4 * margin) == 1)(own)
-    moved = jnp.concatenate([_following(times[:count], levels, alone, margin), times[count:]])
-    return dataclasses.replace(schedule, **{kind: moved}, followed=count)
 
 
 def _kinked_levels(rates: Rates, t: Array) -> Closed | None:
@@ -127,7 +113,7 @@ def _find(levels: Closed, window: Window, skip: Array, listed: int, wanted: Rate
         time = (step.low + step.high) / 2
         if not listed:
             return found, False
-        moves = lambda: _crossing(levels, time, window.margin).moves & wanted(time)
+        moves = lambda: crossing(levels, time, window.margin).moves & wanted(time)
         counts = step.changed & jax.lax.cond(batch_any(step.changed), moves, lambda: jnp.asarray(False))
         times = jnp.where(counts & (jnp.arange(listed) == found.total), time, found.times)
         return _Found(found.crossed, times, found.total + counts), False
@@ -138,7 +124,7 @@ def _find(levels: Closed, window: Window, skip: Array, listed: int, wanted: Rate
 
 def _marked(result: T, levels: Closed, window: Window, flags: Array, cause: str, order: int) -> tuple[T, Check]:
     """`result`, without derivatives by whatever moves the flagged levels."""
-    values = levels(window.start + _SPARE[0] * window.scale)
+    values = levels(window.start + _SPARE[0] * window.scale)[0]
     marks = [mark > 0 for mark in ravel_pytree(values)[1](as_float(flags))]
     return undefined_derivative(result, values, marks, cause, order=order)
 
@@ -150,6 +136,21 @@ def _second_order_cause(owner: str) -> str:
     )
 
 
+def _without_second_order_at_knots(
+    result: T, rates: Rates, window: Window, owner: str, skip: Array
+) -> tuple[T, list[Check]]:
+    """A table, as in `jnp.interp`, may have too many knots to follow. One that is passed undeclared is enough."""
+    searches = Closed(lambda t: searches_of(rates, t), window.start)
+    if not any(map(is_float, searches.captured)):
+        return result, []
+    indices = Closed(lambda t: as_float(ravel_pytree(searches(t)[0])[0]), window.start)
+    visit = lambda step, passed: (passed | step.changed, step.changed)
+    passed = march(jax.lax.stop_gradient(indices), visit, jnp.asarray(False), window, _LOOKS, skip)
+    inputs = searches(window.start + _SPARE[0] * window.scale)[1]
+    result, warning = undefined_derivative(result, inputs, passed, _second_order_cause(owner), order=2)
+    return result, [warning]
+
+
 def without_second_order(result: T, rates: Rates, window: Window, owner: str, skip: Array) -> tuple[T, list[Check]]:
     """`result`, with NaN for second derivatives by whatever moves an undeclared kink."""
     window = jax.lax.stop_gradient(window)
@@ -157,7 +158,8 @@ def without_second_order(result: T, rates: Rates, window: Window, owner: str, sk
         return result, []
     crossed = _find(levels, window, skip, 0).crossed
     result, warning = _marked(result, levels, window, crossed, _second_order_cause(owner), 2)
-    return result, [warning]
+    result, at_knots = _without_second_order_at_knots(result, rates, window, owner, skip)
+    return result, [warning, *at_knots]
 
 
 class Kinks(NamedTuple):
@@ -205,7 +207,7 @@ def ends_of_roots(rates: Rates, window: Window, outputs: Array, owner: str, skip
     found = _find(levels, window, skip, _MOST_ROOT_ENDS, lambda t: _ends_a_root(rates, window, t))
     is_end = jnp.isfinite(found.times)
     times = jnp.where(is_end, found.times, window.start)
-    crossings = jax.vmap(_crossing, (None, 0, None))(levels, times, window.margin)
+    crossings = jax.vmap(crossing, (None, 0, None))(levels, times, window.margin)
     every = schedule.period if recur else 2 * _NEVER
     stops = jnp.where(is_end, crossings.time, _NEVER), jnp.where(is_end, as_float(every), 2 * _NEVER)
     lost = (found.total > _MOST_ROOT_ENDS) | jnp.any(is_end & ~crossings.in_step)
@@ -227,7 +229,7 @@ def kinks_in_period(rates: Rates, schedule: Schedule, owner: str, skip: Array) -
     found, period = _find(levels, window, skip, _MOST_KINKS), window.scale
     is_kink, spare = jnp.isfinite(found.times), window.start + period * _SPARE
     times = jnp.where(is_kink, found.times, spare)
-    crossings = jax.vmap(_crossing, (None, 0, None))(levels, times, window.margin)
+    crossings = jax.vmap(crossing, (None, 0, None))(levels, times, window.margin)
 
     is_steep = is_kink & jax.vmap(lambda t: _ends_a_root(rates, window, t))(times)
     # The grid must be finer than the gap from an infinite slope to the next piece, which does not move with it.
@@ -248,9 +250,10 @@ def kinks_in_period(rates: Rates, schedule: Schedule, owner: str, skip: Array) -
         result, first = _marked(result, levels, window, found.crossed & steep_and_lost, _root_cause(owner), 1)
         lost = found.crossed & (too_many | jnp.any(tangled))
         result, second = _marked(result, levels, window, lost, _second_order_cause(owner), 2)
+        result, at_knots = _without_second_order_at_knots(result, rates, window, owner, skip)
         if not _has_roots(rates):
-            return result, [second]
+            return result, [second, *at_knots]
         result, other = _unless_root_ends_at(result, rates, window, jnp.zeros(0), owner)
-        return result, [first, other, second]
+        return result, [first, other, second, *at_knots]
 
     return Kinks(kinked, mark)

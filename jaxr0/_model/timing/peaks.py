@@ -26,7 +26,8 @@ from .marching import Step, Window, branches_of, march
 
 _LOOKS = 32
 _NARROW = 512  # solvers take this many steps a period through rates that are `sharp`
-_FAINT = 3e-3  # a narrow peak that adds less than this share to a rate changes its mean by about 1e-6 at most
+USUAL_RTOL = 1e-6
+_FAINT = 3e-3  # a narrow peak that adds less than this share to a rate changes its mean by about USUAL_RTOL at most
 _SCATTERED = np.arange(1, 65) * (np.sqrt(5) - 1) / 2 % 1
 MOST_STEPS = 2**15  # between two jumps. Beyond this, declaring the peak is far quicker
 
@@ -52,6 +53,7 @@ def find_peaks(
     end: Array,
     skip: ArrayLike,
     twin: Callable[[Array], Array] | None = None,
+    rtol: ArrayLike = USUAL_RTOL,
 ) -> Peaks | None:
     """None if the rates are of a form that has no narrow peaks. They are compared with those at `twin(t)`."""
     facts = {name: fact for name, fact in facts_in_time(rates).items() if fact.sharp or fact.pieced}
@@ -67,29 +69,36 @@ def find_peaks(
     reach = (scale if schedule.period is None else schedule.period) / _NARROW
     widest = reach / 4 if merged(facts).sharp else reach  # solvers see wider peaks unaided
 
+    def matters(height: Array, size: Array, width: Array) -> Array:
+        """A faint peak does if its area shows at a finer tolerance than the usual one."""
+        share = jnp.minimum(2 * width / reach, 1) * USUAL_RTOL / jnp.maximum(rtol, USUAL_RTOL / 1e3)
+        return height * jnp.maximum(share, 1) > _FAINT * size
+
     def unclear(low: Array, high: Array) -> Array:
         (least, most), ends = enclose(flat, low, high), jax.vmap(at)(jnp.stack([low, high]))
         hidden = jnp.maximum(most - jnp.max(ends, axis=0), jnp.min(ends, axis=0) - least)
-        return jnp.any(hidden > _FAINT * jnp.maximum(typical, jnp.max(jnp.abs(ends), axis=0)))
+        return jnp.any(matters(hidden, jnp.maximum(typical, jnp.max(jnp.abs(ends), axis=0)), high - low))
 
     def visit(step: Step, notes: _Notes) -> tuple[_Notes, Array]:
         t = step.low
         first, last = schedule.latest(t), jnp.min(schedule.upcoming(t), initial=jnp.inf)
         beside = lambda distance: jnp.clip(jnp.stack([t - distance, t + distance]), first + margin, last - margin)
         seen = jax.vmap(at)(jnp.hstack([t, t if twin is None else twin(t), beside(reach)]))
-        here, floor = seen[0], _FAINT * jnp.maximum(typical, jnp.abs(seen[0]))
+        here, size = seen[0], jnp.maximum(typical, jnp.abs(seen[0]))
         prominence = lambda sides: jnp.maximum(here - jnp.max(sides, axis=0), jnp.min(sides, axis=0) - here)
         height = prominence(seen[2:])
-        stands_out = (step.high > step.start) & (height > floor)
+        stands_out = (step.high > step.start) & matters(height, size, reach)
 
         def too_wide(distance: Array) -> Array:
             beyond_half = stands_out & (prominence(jax.vmap(at)(beside(distance))) > height / 2)
             return jnp.any(beyond_half) & (distance > margin / 1e3)
 
         width = jax.lax.while_loop(too_wide, lambda distance: distance / 2, reach)
-        density = jnp.where(width < widest, 1 / (2 * width), 0)
+        # The top of any season stands out faintly, at half the reach.
+        is_narrow = width < jnp.where(jnp.any(height > _FAINT * size), widest, reach / 4)
+        density = jnp.where(is_narrow & jnp.any(matters(height, size, 3 * width)), 1 / (2 * width), 0)
         steps = density * jnp.minimum(last - first, scale)
-        excess = by_name(jnp.abs(seen[1] - here) - floor)
+        excess = by_name(jnp.abs(seen[1] - here) - _FAINT * size)
         unlike = {name: flag | jnp.any(excess[name] > 0) for name, flag in notes.unlike_twin.items()}
         worst = jnp.where(steps > notes.worst[0], jnp.stack([steps, t, width]), notes.worst)
         refused = jnp.any(jnp.array(list(unlike.values()), bool))

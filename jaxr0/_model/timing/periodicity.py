@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxr0._core.checks import Check, Status
 from jaxr0._core.runtime import as_float, epsilon
@@ -13,6 +14,7 @@ from jaxr0._core.tracing.structure import facts_in_time
 from jaxr0._model.schedule import Schedule
 
 from .examination import Repetition, Timing, examine
+from .peaks import USUAL_RTOL
 
 _SCATTERED = (np.arange(1, 9) * (np.sqrt(5) - 1) / 2) % 1
 _DISTANCES = 0.0137 * 1.618 ** np.arange(30)
@@ -52,7 +54,11 @@ def _differs(rates: Callable[[Array], Mapping[str, Array]], times: Array, others
 
 
 def check_time_dependence(
-    rates: Callable[[Array], Mapping[str, Array]], schedule: Schedule, skip: Array, owner: str
+    rates: Callable[[Array], Mapping[str, Array]],
+    schedule: Schedule,
+    skip: Array,
+    owner: str,
+    rtol: ArrayLike = USUAL_RTOL,
 ) -> Timing:
     """Check that R0 is defined for these rates. Their names are phrases like "flow 'onset'"."""
     schedule = jax.lax.stop_gradient(schedule)
@@ -77,5 +83,5 @@ def check_time_dependence(
     period = as_float(0) if schedule.period is None else schedule.period
     check = lambda name, failed: Check(failed, Status.NOT_PERIODIC, message.format(owner=owner, name=name), period)
     sampled = [check(name, failed) for name, failed in varies.items()]
-    timing = examine(rates, schedule, *window, owner, skip, repetition=Repetition(twin, check))
+    timing = examine(rates, schedule, *window, owner, skip, repetition=Repetition(twin, check), rtol=rtol)
     return timing._replace(checks=sampled + timing.checks)

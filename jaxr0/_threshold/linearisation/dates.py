@@ -12,8 +12,8 @@ from jaxr0._core.runtime import as_float, epsilon
 from jaxr0._core.tracing.structure import facts_in_time, merged
 from jaxr0._model.schedule import nudge, schedule_of
 from jaxr0._model.timing.examination import Repetition, examine
+from jaxr0._model.timing.following import following
 from jaxr0._model.timing.jumps import find_irregularities
-from jaxr0._model.timing.kinks import following
 from jaxr0._model.timing.periodicity import FAR
 
 from .linearised import Linearised
@@ -70,7 +70,7 @@ def for_r0(prepared: Prepared, model: Any, repeats: tuple[int, ...] | None, adap
     system, schedule = prepared.system, prepared.system.schedule
     checks, has_kinks = prepared.checks + _record_checks(prepared), prepared.has_kinks
     if repeats:
-        tiled = following(schedule_of(model, repeats), model, prepared.rates)
+        tiled, _ = following(schedule_of(model, repeats), model, prepared.rates, system.owner)
         # The disease-free state may take several periods to repeat.
         if (most := schedule.recurring.size // max(schedule_of(model).recurring.size, 1)) > 1:
             tiled = tiled.repeated(jax.lax.stop_gradient(jnp.round(as_float(schedule.period) / model.period)), most)

@@ -24,7 +24,8 @@ from jaxr0._model.mistakes import explained
 from jaxr0._model.model import Model
 from jaxr0._model.parameters import parameter_checks
 from jaxr0._model.schedule import Schedule, schedule_of
-from jaxr0._model.timing.kinks import ends_of_roots, following
+from jaxr0._model.timing.following import following
+from jaxr0._model.timing.kinks import ends_of_roots
 from jaxr0._model.timing.marching import Window
 from jaxr0._model.timing.periodicity import check_time_dependence
 
@@ -83,7 +84,7 @@ def _prepare_model(model: Model, new_infections: Sequence[str] | None, rtol: Arr
             named["disease_free(t)"] = pack(equations.disease_free(t).values())
         return named
 
-    timing = check_time_dependence(named_rates, schedule, any_failed(checks), layout.owner)
+    timing = check_time_dependence(named_rates, schedule, any_failed(checks), layout.owner, rtol)
     checks += timing.checks
     schedule = _for_solvers(timing.informed(schedule), named_rates, layout.owner, any_failed(checks))
     equations = dataclasses.replace(equations, schedule=schedule)
@@ -97,7 +98,7 @@ def _prepare_model(model: Model, new_infections: Sequence[str] | None, rtol: Arr
     return Prepared(system, checks, timing.has_kinks, merged(facts_in_time(named_rates)).sharp, named_rates)
 
 
-def _prepare_matrices(given: LinearSystem) -> Prepared:
+def _prepare_matrices(given: LinearSystem, rtol: Array) -> Prepared:
     def both(t: Array) -> tuple[Array, Array]:
         F, V = (jnp.atleast_2d(as_float(function(t))) for function in (given.F, given.V))
         if F.shape != V.shape or F.shape != (len(F), len(F)):
@@ -109,8 +110,9 @@ def _prepare_matrices(given: LinearSystem) -> Prepared:
         closed = Closed(with_level_roots(both, as_float(0)) or both, as_float(0))
     checks = schedule.checks(owner) + parameter_checks(given)
     named = lambda t: dict(zip("FV", closed(t), strict=True))
-    schedule = following(schedule, given, named)
-    timing = check_time_dependence(named, schedule, any_failed(checks), owner)
+    schedule, warnings = following(schedule, given, named, owner)
+    checks += warnings
+    timing = check_time_dependence(named, schedule, any_failed(checks), owner, rtol)
     size = len(jax.eval_shape(named, as_float(0))["F"])
     schedule = _for_solvers(timing.informed(schedule), named, owner, any_failed(checks))
     system = FromMatrices(schedule, owner, (("x", (size,)),), closed)
@@ -131,5 +133,5 @@ def prepare(
 ) -> Prepared:
     """Find the disease-free state to `rtol`, and linearise there. A `detail` below 1 makes delays' filters coarser."""
     if isinstance(model, LinearSystem):
-        return _prepare_matrices(model)
+        return _prepare_matrices(model, rtol)
     return _prepare_model(model, new_infections, rtol, detail)

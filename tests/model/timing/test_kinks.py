@@ -200,3 +200,96 @@ def test_a_fit_finds_a_threshold_of_the_state():
     cases = jaxr0.Cases(start=weeks[:-1], end=weeks[1:], counts=counts)
     options = {"free": ["limit"], "observe": "recovery", "likelihood": jaxr0.Poisson(), "starts": 1}
     assert jaxr0.fit(Lockdown(limit=300), cases, **options).estimates["limit"] == near(500, rel=1e-3)
+
+
+@slow
+def test_a_fit_across_a_threshold_has_the_covariance_of_its_information():
+    weeks, point = np.arange(0, 85, 7.0), np.array([500, 0.7])
+    means = lambda point: jaxr0.simulate(Lockdown(limit=point[0], cut=point[1]), weeks).incidence["recovery"]
+    # Counts that lie off the curve, since the residuals are what weighs the second derivatives.
+    counts = np.round(means(point) + np.sqrt(means(point)) * np.cos(np.arange(12)))
+    cases = jaxr0.Cases(start=weeks[:-1], end=weeks[1:], counts=counts)
+    result = jaxr0.fit(
+        Lockdown(), cases, free=["limit", "cut"], observe="recovery", likelihood=jaxr0.Poisson(), starts=1
+    )
+    best = np.array([result.estimates["limit"], result.estimates["cut"]])
+    slopes = np.array([(means(best + h) - means(best - h)) / (2 * h.sum()) for h in np.diag(1e-4 * best)])
+    np.testing.assert_allclose(result.covariance, np.linalg.inv(slopes / means(best) @ slopes.T), rtol=1e-3)
+
+
+class Tiers(Lockdown):
+    def flows(self, t, y):
+        tier = jnp.searchsorted(jnp.array([self.limit, 2e4]), y["R"])
+        rate = self.beta * jnp.array([1, self.cut, 0])[tier] * y["S"] * y["I"] / 1e4
+        return super().flows(t, y) | {"infection": Flow("S", "I", rate)}
+
+
+@slow
+def test_a_threshold_of_the_state_may_be_looked_up_in_a_table():
+    size = lambda limit: jaxr0.simulate(Tiers(limit=limit), [0, 900]).state["R"][1]
+    expected = (exact_final_size(0.5, 500.01, 0.7) - exact_final_size(0.5, 499.99, 0.7)) / 0.02
+    assert jax.grad(size)(500.0) == near(expected, rel=1e-5)
+
+
+class Lagged(Births):
+    """A tent of area 15, whose top is on day 100 + p."""
+
+    height: float = 0.3
+
+    def rate(self, t):
+        knots, values = jnp.array([-99.0, 50, 100, 150, 999]), jnp.array([0, 0, self.height, 0, 0])
+        return (1 + 0.5 * wave(t)) * jnp.interp(t % 365 - self.p, knots, values)
+
+
+@slow
+def test_second_derivatives_by_a_lag_in_a_table_are_nan():
+    turn = 2 * math.pi / 365
+    expected = -15 * 0.5 * turn * math.sin(103 * turn) * np.sinc(25 * turn / math.pi) ** 2 / 73
+    with pytest.warns(UserWarning, match="kink whose time moves"):
+        slope, curvature = jax.jvp(jax.grad(lambda lag: jaxr0.r0(Lagged(lag))), (3.0,), (1.0,))
+    assert np.isnan(curvature) and slope == near(expected, abs=1e-6)
+
+
+class Calendar(Births):
+    """100 dates, found by a search. The rate falls by 0.2 at each odd one, and rises again at the next."""
+
+    def rate(self, t):
+        return jnp.where(jnp.searchsorted(self.p, t % 365) % 2, 0.1, 0.3)
+
+    def breakpoints(self):
+        return 1 + 3.5 * np.arange(100)
+
+
+@slow
+def test_many_constant_breakpoints_move_with_a_table_of_dates():
+    slopes = jax.grad(jaxr0.r0)(Calendar(1 + 3.5 * np.arange(100))).p
+    np.testing.assert_allclose(73 * slopes, np.tile([0.2, -0.2], 50), rtol=1e-5)
+
+
+class Handover(Births):
+    """One campaign ends on day p, and another as strong begins on day q."""
+
+    q: float = 100.0
+    strength: float = 0.1
+
+    def rate(self, t):
+        return 0.1 + self.strength * (t % 365 < self.p) + self.strength * (t % 365 >= self.q)
+
+    def breakpoints(self):
+        return (0, 100)
+
+
+class Declared(Handover):
+    def breakpoints(self):
+        return (0, self.p, self.q)
+
+
+@slow
+@pytest.mark.parametrize("kind", [Handover, Declared])
+def test_jumps_that_coincide_give_nan_by_their_times_alone(kind):
+    with pytest.warns(UserWarning, match="change formula twice at t = 100"):
+        slopes = jax.grad(jaxr0.r0)(kind(100))
+    assert np.isnan([slopes.p, slopes.q]).all() and slopes.strength == near(5, rel=1e-5)
+    if kind is Declared:
+        slopes = jax.grad(jaxr0.r0)(Declared(99.999))
+        np.testing.assert_allclose([slopes.p, slopes.q], [0.1 / 73, -0.1 / 73], rtol=1e-5)

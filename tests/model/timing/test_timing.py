@@ -227,3 +227,41 @@ def test_jumps_within_the_period_are_right_or_nan_under_a_transformation():
     traced = jax.jit(lambda forcing: jaxr0.r0(system(forcing)))
     assert np.isnan(traced(steps))
     assert traced(jaxr0.Interpolation([3, 50.3], [0.1, 0.5], 182)) == approx(1.5, rel=1e-6)
+
+
+def in_a_loop(pulse, is_while):
+    """The sum of 70 pulses, of which only the third is not empty."""
+
+    def extra(t, width):
+        add = lambda index, total: total + (index == 2) * pulse(t - 5 * (index - 2), width)
+        if not is_while:
+            return jax.lax.fori_loop(0, 70, add, 0.0)
+        return jax.lax.while_loop(lambda state: state[0] < 70, lambda s: (s[0] + 1, add(*s)), (0, 0.0))[1]
+
+    return extra
+
+
+@slow
+@pytest.mark.parametrize("is_while", [True, False])
+def test_a_pulse_inside_a_long_loop_is_seen(is_while):
+    box = in_a_loop(lambda t, width: jnp.where(jnp.abs(t % 365 - 10.3) < width / 2, 2 / width, 0), is_while)
+    with pytest.raises(ValueError, match=r"jump at t = 10\.295, 10\.305, which"):
+        jaxr0.r0(Yearly(box, 0.01))
+    if is_while:
+        assert jaxr0.r0(Yearly(box, 0.01, (10.295, 10.305))) == approx(R0, rel=1e-6)
+    else:
+        assert jaxr0.r0(Yearly(in_a_loop(bell, is_while), 0.012)) == approx(R0, rel=1e-6)
+
+
+@slow
+def test_a_faint_peak_counts_at_a_fine_tolerance():
+    model = Yearly(lambda t, width: 3e-6 * bell(t, width), 0.012)  # it adds 0.2% to the rate
+    assert jaxr0.r0(model, rtol=1e-9) == approx((0.1 + 6e-6 / 365) / 0.2, rel=2e-9)
+
+
+@slow
+def test_the_summary_of_a_fit_says_that_r0_is_before_a_lockdown():
+    model, edges = Births(lambda t, width: jnp.where(t < 9, width, 0), 0.2, (9,)), np.arange(0, 13, 3.0)
+    cases = jaxr0.Cases(start=edges[:-1], end=edges[1:], counts=[14, 19, 25, 26])
+    result = jaxr0.fit(model, cases, free=["width"], observe="recovery", likelihood=jaxr0.Poisson(), starts=1)
+    assert "R0 is that before the switch at t = 9." in str(result.summary())
