@@ -10,7 +10,7 @@ from typing import Any
 
 import jaxr0
 from jaxr0._core.messages import worded
-from jaxr0._inference.report.misfit import DOES_NOT_FOLLOW
+from jaxr0._inference.report.diagnostics import Diagnostic
 from jaxr0._model.calendar import calendar_of
 from jaxr0._threshold.reproduction import first_switch
 from jaxr0._threshold.solution import before_switch
@@ -110,8 +110,9 @@ def output_of(result: jaxr0.Fit, options: argparse.Namespace, *, level: float, m
     with gathering_warnings(options):
         table = _table(result, options, level, method)
         _doubts(result, options, method)
-    is_misfit = lambda doubt: doubt.startswith(DOES_NOT_FOLLOW)
-    options.warnings.sort(key=is_misfit, reverse=True)
+    coded = [one for one in result.diagnostics() if isinstance(one, Diagnostic)]
+    misfits = [with_flags(one, options) for one in coded if one.code == "misfit"]
+    options.warnings.sort(key=misfits.__contains__, reverse=True)
     rows, (first, *rest) = records(table), facts(result)
     r0 = rows[-1] if _r0_name(result, options) else None
     flows = counted(result.model) if r0 else ()
@@ -128,7 +129,7 @@ def output_of(result: jaxr0.Fit, options: argparse.Namespace, *, level: float, m
         "model": type(result.model).__name__,
         "likelihood": type(result.likelihood).__name__,
         "converged": bool(result.converged),
-        "follows_counts": not any(map(is_misfit, options.warnings)),
+        "follows_counts": not misfits,
         "loss": result.loss,
         "aic": result.aic,
         "r0": r0,

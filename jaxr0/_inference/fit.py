@@ -75,8 +75,8 @@ def fit(
     calibration = calibration_of(model, cases, Settings(free, observe, likelihood, tied, priors, origin, *search))
     with traced_once():
         optimum = optimum_of(calibration, progress)
-        for doubt in diagnostics.of_search(optimum):
-            warnings.warn(doubt, stacklevel=2)
+        for problem in diagnostics.of_search(optimum):
+            warnings.warn(problem, stacklevel=2)
     return Fit(optimum)
 
 
@@ -127,8 +127,10 @@ def fit_many(model: Any, cases: Mapping[Any, Any] | Sequence[Any], **options: An
     with traced_once(), progress_bar(options.get("progress"), len(data), "fit", " data sets") as bar:
         for key, found in zip(data, in_threads(attempt, data), strict=True):
             failed = isinstance(found, Exception)
-            for doubt in [Message("The fit failed, and is None. ", found)] if failed else diagnostics.of_search(found):
-                warnings.warn(f"In data set {key!r}: " + doubt, stacklevel=2)
+            for problem in (
+                [Message("The fit failed, and is None. ", found)] if failed else diagnostics.of_search(found)
+            ):
+                warnings.warn(f"In data set {key!r}: " + problem, stacklevel=2)
             fits[key] = None if failed else Fit(found)
             bar.update()
     return fits if isinstance(cases, Mapping) else list(fits.values())

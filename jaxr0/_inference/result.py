@@ -141,19 +141,19 @@ class Fit:
         # Without intervals, whose first computation takes seconds.
         width, (above, below) = max(map(len, self.estimates)), summary.headline(self._optimum)
         rows = [f"  {name:<{width}}  {shown(value)}" for name, value in self.estimates.items()]
-        doubts = [
-            f"! {doubt}" for doubt in (*diagnostics.of_misfit(self._optimum), *diagnostics.of_search(self._optimum))
+        problems = [
+            f"! {problem}" for problem in (*diagnostics.of_misfit(self._optimum), *diagnostics.of_search(self._optimum))
         ]
-        return "\n".join([above, *rows, below, *doubts, "summary() adds intervals, R0 and diagnostics."])
+        return "\n".join([above, *rows, below, *problems, "summary() adds intervals, R0 and diagnostics."])
 
     def _warn(self, method: str) -> None:
         optimum = self._optimum
-        doubts = [] if self.converged else ["The fit did not converge, so its uncertainty means little."]
-        doubts += diagnostics.of_misfit(optimum)
-        doubts += diagnostics.of_bounds(optimum) if method in ("wald", "robust") else []
-        doubts += diagnostics.of_residuals(optimum) if method != "robust" else []
-        for doubt in doubts:
-            warnings.warn(doubt, stacklevel=3)
+        problems = [] if self.converged else ["The fit did not converge, so its uncertainty means little."]
+        problems += diagnostics.of_misfit(optimum)
+        problems += diagnostics.of_bounds(optimum) if method in ("wald", "robust") else []
+        problems += diagnostics.of_residuals(optimum) if method != "robust" else []
+        for problem in problems:
+            warnings.warn(problem, stacklevel=3)
 
     def interval(
         self,
@@ -284,8 +284,8 @@ class Fit:
         options = {"level": level, "method": method, "draws": draws, "seed": seed, "progress": progress}
         with traced_once():
             found = forecasts(optimum, series, firsts, change, **options)
-        for doubt in diagnostics.of_residuals(optimum, "So is this forecast's band"):
-            warnings.warn(doubt, stacklevel=2)
+        for problem in diagnostics.of_residuals(optimum, "So is this forecast's band"):
+            warnings.warn(problem, stacklevel=2)
         return self._as_given(found)
 
     def log_density(self) -> bayes.LogDensity:
@@ -319,8 +319,8 @@ class Fit:
         """
         options = {"warmup": warmup, "chains": chains, "target_acceptance": target_acceptance, "seed": seed}
         found = bayes.sample(self._optimum, derived, draws=draws, progress=progress, **options)
-        for doubt in diagnostics.of_residuals(self._optimum, "So is this posterior"):
-            warnings.warn(doubt, stacklevel=2)
+        for problem in diagnostics.of_residuals(self._optimum, "So is this posterior"):
+            warnings.warn(problem, stacklevel=2)
         return found
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:

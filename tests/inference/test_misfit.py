@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 
@@ -26,6 +28,8 @@ def test_a_curve_that_misses_the_counts_is_doubted_first_and_with_robust_interva
     start = np.arange(40.0)
     result = growth.fit(jaxr0.Cases(start, start + 1, 100 + 80 * np.cos(start / 2)), growth.Growth(beta=0.2))
     assert result.diagnostics()[0].startswith("The fitted curve does not follow the counts: it misses")
+    first = pickle.loads(pickle.dumps(result.diagnostics()[0]))
+    assert first.code == "misfit" and first.fields["share"] == share_missed(result.cases.counts, result.predict())
     with pytest.warns(UserWarning, match="Do not rely on these estimates"):
         result.interval("beta", method="robust")
 

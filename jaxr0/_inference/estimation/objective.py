@@ -20,11 +20,11 @@ from jaxr0._core.compilation.compiling import compiled
 from jaxr0._core.compilation.identity import unknown
 from jaxr0._core.runtime import epsilon, smallest
 from jaxr0._inference.observation.expected import Observation
-from jaxr0._inference.observation.likelihoods import Likelihood
+from jaxr0._inference.observation.likelihoods import Likelihood, is_built_in
 from jaxr0._inference.process.interface import Accuracy, Change, Prediction, Process, separable_derivatives
 from jaxr0._model.layout import unpack
 from jaxr0._model.model import Model
-from jaxr0._model.parameters import with_values
+from jaxr0._model.parameters import members, with_values
 
 from .coordinates import Space
 from .ties import Ties, tie
@@ -63,12 +63,21 @@ class Objective(eqx.Module):
         return self.space.model_size
 
     def _probe(self) -> Any:
+        # Every fit pays for this trace, so it leaves out the steps that run no code of the user's.
         values = unknown(self.space.kind.shape)
-        named = unpack(values, self.space.shapes)
-        priors = [prior(named[name]) for name, prior in self.priors.items()]
-        pairs = zip(self.likelihoods_with(values), self.observation.series, strict=True)
-        laws = [likelihood._terms(one.counts, one.exposure) for likelihood, one in pairs]
-        return self.model_with(values)._probe(), priors, laws, self.process
+        named = unpack(values, self.space.shapes) if self.priors else {}
+        priors, laws = [prior(named[name]) for name, prior in self.priors.items()], []
+        if not all(map(is_built_in, self.likelihoods)):
+            pairs = zip(self.likelihoods_with(values), self.observation.series, strict=True)
+            laws = [likelihood._terms(one.counts, one.exposure) for likelihood, one in pairs]
+        model = self.model if self._traces_as_fitted() else self.model_with(values)
+        return model._probe(), priors, laws, self.process
+
+    def _traces_as_fitted(self) -> bool:
+        """Would other values of the free parameters leave the model's trace as it is?"""
+        held = {name: value for name, value, _ in members(self.model)}
+        is_plain = lambda x: isinstance(x, Array) and x.dtype == self.space.scale.dtype and not x.weak_type
+        return not self.ties and all(is_plain(held[name]) for name, _ in self.space.of_model)
 
     def model_with(self, flat_values: Array) -> Model:
         return tie(with_values(self.model, unpack(flat_values, dict(self.space.of_model))), self.ties)

@@ -46,14 +46,22 @@ class Optimum:
         found.verdict.throw()
         self.misfit, self.loss = float(found.misfit), float(found.loss)
         self.expected, self._variances = calibration.by_series(found.mean), calibration.by_series(found.variance)
-        self.model, self.likelihoods = calibration.model_at(self.u), calibration.likelihoods_at(self.u)
+        values = calibration.values(self.u)
+        self.model, self.likelihoods = self.objective.model_with(values), self.objective.likelihoods_with(values)
         self.refits: dict[tuple[int, int], np.ndarray] = {}
 
     @classmethod
     def among(cls, calibration: Calibration, ends: list[Descent]) -> "Optimum":
         best = ends[0].best
         reached = sum(end.best.loss <= best.loss + _SAME_OPTIMUM * best.unit for end in ends)
-        return cls(calibration, best.u, has_converged(ends[0]), int(reached), len(ends))
+        optimum = cls(calibration, best.u, has_converged(ends[0]), int(reached), len(ends))
+        if not isinstance(optimum.likelihoods[0], LeastAbsolute):
+            optimum._quadratic = best  # the search ended with this very computation
+        return optimum
+
+    @functools.cached_property
+    def _quadratic(self) -> Local:
+        return self._local[0]
 
     @functools.cached_property
     def _local(self) -> tuple[Local, Array]:
@@ -68,7 +76,7 @@ class Optimum:
     @property
     def information(self) -> np.ndarray:
         """The process's estimate of the curvature, in units of log-likelihood or near enough."""
-        at = self._local[0]
+        at = self._quadratic
         return np.asarray(at.curvature) / (1 if self.is_density else 2 * float(at.unit))
 
     @property
@@ -79,7 +87,7 @@ class Optimum:
     @functools.cached_property
     def obstacle(self) -> str | None:
         """Why the model cannot be solved a little further downhill, if it cannot."""
-        gradient = np.asarray(self._local[0].gradient)
+        gradient = np.asarray(self._quadratic.gradient)
         downhill = np.clip(self.u - _STEP_DOWNHILL * gradient / (np.linalg.norm(gradient) or 1), *self.box)
         try:
             self.calibration.evaluate(downhill).verdict.throw()
@@ -136,7 +144,7 @@ class Optimum:
         self.require_intervals()
         exact = self.calibration.exact
         columns = [hessian_times(self.objective, self.u, unit, exact) for unit in np.eye(self.u.size)]
-        information = np.asarray(self._local[0].curvature)
+        information = np.asarray(self._quadratic.curvature)
         return curvature_of(np.array(columns) / self.loss_scale, information / self.loss_scale, self.on_bound)
 
     @functools.cached_property
@@ -150,7 +158,7 @@ class Optimum:
         return points[losses - self.loss < _NO_WORSE * self.loss_scale]
 
     def critical(self, level: float) -> float:
-        """How many standard errors reach either side."""
+        """The critical value: the half-width of an interval in standard errors. Raises if there can be none."""
         from scipy import stats
 
         if not 0 < level < 1:

@@ -76,10 +76,12 @@ class Likelihood(Parameterised):
 
     def _terms(self, counts: Array, exposure: Array) -> Any:
         """All that a compiled loss takes from a law of the user's own, for a probe."""
-        if type(self).__module__ == __name__:
-            return None
         at = self._mean(unknown(counts.shape), exposure), counts, unknown()
         return self._losses(*at), self._least_curvature(*at), self._log_link, self._is_density
+
+
+def is_built_in(likelihood: Likelihood) -> bool:
+    return type(likelihood).__module__ == __name__
 
 
 def least_mean() -> float:

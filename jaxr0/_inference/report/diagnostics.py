@@ -1,16 +1,58 @@
-"""Reasons to doubt a fit or its intervals, in plain words."""
+"""Reasons to doubt a fit or its intervals. Each is a sentence for the user, with a code and fields for programs."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Literal, LiteralString, NamedTuple
 
 import numpy as np
 
-from jaxr0._core.messages import worded
+from jaxr0._core.messages import Message, worded
 from jaxr0._inference.estimation.curvature import confounded
 from jaxr0._inference.estimation.optimum import Optimum
 from jaxr0._inference.observation.likelihoods import LeastSquares, NegativeBinomial, Poisson
 
-from .misfit import DOES_NOT_FOLLOW, MOST_MISSED, share_missed
+from .misfit import MOST_MISSED, share_missed
+
+# With a dispersion of this many times the largest mean, the variance is within 1% of Poisson's.
+_POISSON_LIMIT = 100
+_NO_CASE = 1e-12  # an expected count below which one real case costs 27 in log-likelihood, and so steers the fit
+_WEAK_SD = 1  # in coordinates, each of which spans about 2 between its bounds or is a logarithm
+_CORRELATED = 0.99  # beyond this, each estimate is seven times less precise than if the other were known
+# Overdispersion is reported if it widens intervals by a tenth, and chance would give it once in a thousand fits.
+_OVERDISPERSED, _SIGNIFICANCE = 1.2, 1e-3
+_AUTOCORRELATED = 2  # in standard errors of the lag-1 correlation, which are 1/√pairs
+_EXACT_FIT = 1e-10  # a sum of squares below this share of the counts' own is the solver's error
+
+Code = Literal[
+    "unsolvable_beyond",
+    "not_converged",
+    "no_effect",
+    "not_identifiable",
+    "unexpected_cases",
+    "misfit",
+    "few_starts",
+    "on_bound",
+    "poisson_limit",
+    "saddle",
+    "weakly_determined",
+    "correlated",
+    "overdispersed",
+    "autocorrelated",
+    "left_out",
+]
+
+
+class Diagnostic(Message):
+    """A sentence that also holds its kind and the values filled into it. A saved fit keeps the text alone."""
+
+    code: Code
+    fields: dict[str, object]
+
+
+def diagnostic(code: Code, template: LiteralString, /, **fields: object) -> Diagnostic:
+    """The template is that of `worded`."""
+    found = Diagnostic(worded(template, **fields))
+    found.code, found.fields = code, fields
+    return found
 
 
 def _listed(optimum: Optimum, indices: Iterable[int]) -> str:
@@ -25,88 +67,104 @@ def _at_poisson_limit(optimum: Optimum) -> np.ndarray:
         flags[position] = all(
             isinstance(law := optimum.likelihoods[index], NegativeBinomial)
             and shared.field == "dispersion"
-            and law.dispersion > 100 * optimum.expected[index].max()
+            and law.dispersion > _POISSON_LIMIT * optimum.expected[index].max()
             for index in shared.series
         )
     return flags
 
 
-def of_search(optimum: Optimum) -> Iterator[str]:
+def of_search(optimum: Optimum) -> Iterator[Diagnostic]:
     """Those that make the estimates themselves unsafe, and cost nothing to find."""
     if not optimum.converged and optimum.obstacle:
-        yield (
+        yield diagnostic(
+            "unsolvable_beyond",
             "The fit did not converge: it stopped at the edge of the values for which the model can be solved. "
-            "Narrow the bounds to exclude those beyond, where: " + optimum.obstacle
+            "Narrow the bounds to exclude those beyond, where: {cause}",
+            cause=optimum.obstacle,
         )
     elif not optimum.converged:
-        yield worded("The fit did not converge: raise <max_iterations>, or narrow the bounds.")
+        yield diagnostic("not_converged", "The fit did not converge: raise <max_iterations>, or narrow the bounds.")
     groups, harmless = confounded(optimum.information), _at_poisson_limit(optimum)
-    if idle := [group[0] for group in groups if len(group) == 1 and not harmless[group[0]]]:
-        yield f"Here the counts do not depend on {_listed(optimum, idle)}, so that estimate is arbitrary."
+    if names := _listed(optimum, [group[0] for group in groups if len(group) == 1 and not harmless[group[0]]]):
+        text = "Here the counts do not depend on {names}, so that estimate is arbitrary."
+        yield diagnostic("no_effect", text, names=names)
     for group in groups:
         if len(group) > 1:
-            yield (
-                f"The counts cannot tell apart {_listed(optimum, group)}: they are not identifiable, and other "
-                + worded("values fit just as well. Fix one of them, or <prior: give it a prior>.")
+            yield diagnostic(
+                "not_identifiable",
+                "The counts cannot tell apart {names}: they are not identifiable, and other values fit just as well. "
+                "Fix one of them, or <prior: give it a prior>.",
+                names=_listed(optimum, group),
             )
     for one, mean, law in zip(optimum.series, optimum.expected, optimum.likelihoods, strict=True):
-        if law._log_link and (unexpected := int(np.sum((one.cases.counts > 0) & (mean < 1e-12)))):
-            yield (
-                f"{unexpected} counts{one.label} are positive where the model expects no case at all, which distorts "
-                + worded("the fit. Start the epidemic earlier, or <free_background: free 'background'>.")
+        if law._log_link and (count := int(np.sum((one.cases.counts > 0) & (mean < _NO_CASE)))):
+            yield diagnostic(
+                "unexpected_cases",
+                "{count} counts{series} are positive where the model expects no case at all, which distorts the fit. "
+                "Start the epidemic earlier, or <free_background: free 'background'>.",
+                count=count,
+                series=one.label,
             )
 
 
-def of_misfit(optimum: Optimum) -> Iterator[str]:
+def of_misfit(optimum: Optimum) -> Iterator[Diagnostic]:
     for one, mean in zip(optimum.series, optimum.expected, strict=True):
         groups = zip(*(values.reshape(len(mean), -1).T for values in (one.cases.counts, mean)), strict=True)
         if (share := max(share_missed(*group) for group in groups)) > MOST_MISSED:
-            yield (
-                f"{DOES_NOT_FOLLOW}{one.label}: it misses {share:.0%} of their rise and fall. Do not rely on these "
-                "estimates, with intervals of any method. Check the values held fixed, free more, or use another model."
+            yield diagnostic(
+                "misfit",
+                "The fitted curve does not follow the counts{series}: it misses {share:.0%} of their rise and fall. "
+                "Do not rely on these estimates, with intervals of any method. Check the values held fixed, free more, "
+                "or use another model.",
+                series=one.label,
+                share=share,
             )
 
 
-def of_starts(optimum: Optimum) -> Iterator[str]:
+def of_starts(optimum: Optimum) -> Iterator[Diagnostic]:
     if optimum.reached <= min(2, optimum.starts // 4):
-        share = f"{optimum.reached} of {optimum.starts}"
-        yield f"Only {share} starts reached this optimum, so a better one may exist. " + worded("Raise <starts>.")
+        text = "Only {reached} of {tried} starts reached this optimum, so a better one may exist. Raise <starts>."
+        yield diagnostic("few_starts", text, reached=optimum.reached, tried=optimum.starts)
 
 
-def of_bounds(optimum: Optimum) -> Iterator[str]:
+def of_bounds(optimum: Optimum) -> Iterator[Diagnostic]:
     harmless = _at_poisson_limit(optimum)
     if names := _listed(optimum, np.flatnonzero(optimum.on_bound & ~harmless)):
-        yield (
-            f"On a bound: {names}. The bound, not the counts, sets such an estimate, and Wald intervals are "
-            + worded("unreliable. Widen it, or use <method='profile'>.")
+        yield diagnostic(
+            "on_bound",
+            "On a bound: {names}. The bound, not the counts, sets such an estimate, and Wald intervals are unreliable. "
+            "Widen it, or use <method='profile'>.",
+            names=names,
         )
 
 
-def of_curvature(optimum: Optimum) -> Iterator[str]:
+def of_curvature(optimum: Optimum) -> Iterator[Diagnostic]:
     curvature, harmless = optimum.curvature, _at_poisson_limit(optimum)
-    if harmless.any():
-        names = _listed(optimum, np.flatnonzero(harmless))
-        yield f"The counts scatter no more than Poisson counts, so {names} has no upper limit."
+    if names := _listed(optimum, np.flatnonzero(harmless)):
+        text = "The counts scatter no more than Poisson counts, so {names} has no upper limit."
+        yield diagnostic("poisson_limit", text, names=names)
     if curvature.is_saddle:
-        yield "The loss curves downward in some direction, so this is no proper optimum, and some intervals are open."
+        text = "The loss curves downward in some direction, so this is no proper optimum, and some intervals are open."
+        yield diagnostic("saddle", text)
     covariance = curvature.covariance
     counted = ~curvature.is_undetermined(np.eye(optimum.u.size)) & ~harmless
     sds = np.sqrt(np.diag(covariance))
-    # A coordinate spans about 2 between its bounds, or is a logarithm.
-    if weak := _listed(optimum, np.flatnonzero(counted & (sds > 1))):
-        yield f"The counts say little about {weak}. " + worded(
-            "Wald intervals are rough there: use <method='profile'>."
-        )
+    if names := _listed(optimum, np.flatnonzero(counted & (sds > _WEAK_SD))):
+        text = "The counts say little about {names}. Wald intervals are rough there: use <method='profile'>."
+        yield diagnostic("weakly_determined", text, names=names)
     pairs = [
         f"{_listed(optimum, [i])} and {_listed(optimum, [j])} ({covariance[i, j] / (sds[i] * sds[j]):+.4f})"
-        for i, j in np.argwhere(np.triu(np.abs(covariance) > 0.99 * np.outer(sds, sds), 1))
+        for i, j in np.argwhere(np.triu(np.abs(covariance) > _CORRELATED * np.outer(sds, sds), 1))
         if counted[i] and counted[j]
     ]
     if pairs:
-        yield f"The counts can hardly tell these apart, as their estimates are so correlated: {'; '.join(pairs)}."
+        text = "The counts can hardly tell these apart, as their estimates are so correlated: {pairs}."
+        yield diagnostic("correlated", text, pairs="; ".join(pairs))
 
 
 class Scatter(NamedTuple):
+    """Of the residuals of one series."""
+
     ratio: float  # Pearson's chi-square for each degree of freedom
     freedom: float
     correlation: float  # at lag 1
@@ -131,26 +189,36 @@ def scatter(optimum: Optimum) -> list[Scatter]:
 _USE_ROBUST = worded("Use <method='robust'>")
 
 
-def of_residuals(optimum: Optimum, advice: str = _USE_ROBUST) -> Iterator[str]:
+def of_residuals(optimum: Optimum, advice: str = _USE_ROBUST) -> Iterator[Diagnostic]:
     from scipy import stats
 
     parts = optimum.series, optimum.likelihoods, scatter(optimum)
     for one, law, (ratio, freedom, correlation, pairs) in zip(*parts, strict=True):
-        if law._is_density and ratio > 1.2 and stats.chi2.sf(ratio * freedom, freedom) < 1e-3:
+        if law._is_density and ratio > _OVERDISPERSED and stats.chi2.sf(ratio * freedom, freedom) < _SIGNIFICANCE:
             remedy = worded("<negative_binomial: Fit NegativeBinomial()>") if isinstance(law, Poisson) else advice
-            yield (
-                f"Overdispersion: the counts{one.label} vary {ratio:.3g} times as much as {type(law).__name__} "
-                f"allows, which makes plain intervals too narrow. " + remedy + "."
+            yield diagnostic(
+                "overdispersed",
+                "Overdispersion: the counts{series} vary {ratio:.3g} times as much as {law} allows, which makes plain "
+                "intervals too narrow. {remedy}.",
+                series=one.label,
+                ratio=ratio,
+                law=type(law).__name__,
+                remedy=remedy,
             )
-        exact = isinstance(law, LeastSquares) and optimum.misfit < 1e-10 * np.sum(one.seen**2)
-        if correlation * np.sqrt(pairs) > 2 and not exact:
-            yield (
-                f"The residuals{one.label} are autocorrelated ({correlation:.2f} at lag 1): the model misses "
-                f"something, which makes plain intervals too narrow. " + advice + "."
+        exact = isinstance(law, LeastSquares) and optimum.misfit < _EXACT_FIT * np.sum(one.seen**2)
+        if correlation * np.sqrt(pairs) > _AUTOCORRELATED and not exact:
+            yield diagnostic(
+                "autocorrelated",
+                "The residuals{series} are autocorrelated ({correlation:.2f} at lag 1): the model misses something, "
+                "which makes plain intervals too narrow. {remedy}.",
+                series=one.label,
+                correlation=correlation,
+                remedy=advice,
             )
 
 
 def everything(optimum: Optimum) -> list[str]:
+    """The gravest first."""
     curved = of_curvature(optimum) if optimum.has_intervals else ()
     first = [*of_misfit(optimum), *of_search(optimum), *of_starts(optimum), *of_bounds(optimum)]
     return [*first, *curved, *of_residuals(optimum)]

@@ -21,6 +21,8 @@ LEVEL = 0.95
 
 
 class Row(NamedTuple):
+    """One number of the table, with its standard error and its Wald interval."""
+
     name: str
     estimate: float
     sd: float
@@ -30,6 +32,8 @@ class Row(NamedTuple):
 
 
 class Summary(NamedTuple):
+    """What a fit reports. A saved fit holds all of it, so it opens without the model's code."""
+
     rows: list[Row]
     covariance: np.ndarray | None
     diagnostics: list[str]
@@ -100,7 +104,9 @@ def summary_of(optimum: Optimum) -> Summary:
         try:
             rows += _rows(optimum, Quantity(calibration, given), name)
         except (ValueError, RuntimeError) as error:
-            notes.append(Message(f"{name} is left out: ", error))
+            notes.append(
+                diagnostics.diagnostic("left_out", "{name} is left out: {cause}", name=name, cause=Message(error))
+            )
     width, (above, below) = max(len(row.name) for row in rows), headline(optimum)
     lines = [
         above,
