@@ -12,7 +12,7 @@ import ast
 import re
 import string
 from collections.abc import Callable
-from typing import LiteralString, NamedTuple
+from typing import LiteralString, NamedTuple, Self
 
 
 class Mention(NamedTuple):
@@ -28,7 +28,7 @@ class Message(str):
 
     parts: tuple[str | Mention, ...]
 
-    def __new__(cls, *pieces: "str | Mention | BaseException") -> "Message":
+    def __new__(cls, *pieces: "str | Mention | BaseException") -> Self:
         parts = tuple(part for piece in pieces for part in _parts_of(piece))
         self = super().__new__(cls, "".join(part.text if isinstance(part, Mention) else part for part in parts))
         self.parts = parts

@@ -5,6 +5,9 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import diffrax
+import optax
+
 from jaxr0._core.compilation.compiling import traced_once
 from jaxr0._core.messages import Message
 from jaxr0._core.workers import in_threads, progress_bar
@@ -32,9 +35,9 @@ def fit(
     origin: Any = None,
     starts: int = 32,
     seed: int = 0,
-    optimiser: Any = None,
+    optimiser: optax.GradientTransformation | None = None,
     max_iterations: int | None = None,
-    solver: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
     rtol: float = DEFAULT_RTOL,
     max_steps: int | None = None,
     progress: bool | None = None,

@@ -22,6 +22,9 @@ from jaxr0._model.model import Model
 
 from .result import Fit
 
+# The saved loss must come back to within what another machine's solver steps could change.
+_LOSS_ATOL, _LOSS_RTOL = 1e-3, 1e-6
+
 
 class _SavedFit(Fit):
     """What the file holds is answered from the file. Only new computations need the model's code."""
@@ -79,7 +82,7 @@ class _SavedFit(Fit):
             raise ValueError(
                 f"This needs the whole problem, but {lack}. Pass it to load_fit, as you did to fit."
             ) from None
-        if not abs(optimum.misfit - self.loss) <= 1e-3 + 1e-6 * abs(self.loss):
+        if not abs(optimum.misfit - self.loss) <= _LOSS_ATOL + _LOSS_RTOL * abs(self.loss):
             warnings.warn(
                 f"The saved estimates now have a loss of {optimum.misfit:.8g}, not {self.loss:.8g}: the model's code, "
                 "or jaxr0, has changed since. Fit again before trusting new intervals or forecasts.",

@@ -45,6 +45,8 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
+_MOST_RESTARTS = 5  # of a profile, each from a better optimum that the one before has met
+
 Of = str | Callable[[Any], Any]
 
 
@@ -213,7 +215,7 @@ class Fit:
 
     def _profile(self, quantity: Quantity, level: float, element: tuple[int, ...]) -> "Profile[Fit]":
         optimum = self._optimum
-        for _ in range(5):
+        for _ in range(_MOST_RESTARTS):
             try:
                 found = profile_of(optimum, quantity, level, element)
             except BetterOptimum as lead:

@@ -8,7 +8,8 @@ from jaxr0._model.calendar import calendar_of
 
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0, "year": 1.0}
-_COMMON_YEAR = "2001-01-01"
+_COMMON_YEAR = "2001-01-01"  # not a leap year
+_ANNUAL = 0.005  # the share by which a period may differ from a year: 364 or 366 days will do
 
 
 def period_of(model: Any) -> float | None:
@@ -17,9 +18,8 @@ def period_of(model: Any) -> float | None:
 
 
 def is_annual(model: Any) -> bool:
-    """A year of 364 or 366 days will do."""
     period, unit = period_of(model), getattr(model, "time_unit", None)
-    return period is not None and unit in YEAR and abs(period / YEAR[unit] - 1) < 0.005
+    return period is not None and unit in YEAR and abs(period / YEAR[unit] - 1) < _ANNUAL
 
 
 def month_edges(model: Any, origin: Any = None) -> tuple[np.ndarray, list[str]]:

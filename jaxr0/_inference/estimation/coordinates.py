@@ -1,4 +1,8 @@
-"""The free parameters as coordinates of similar size, in a box."""
+"""The free parameters as search coordinates u of similar size, in a box.
+
+A value is exp(u) if it is positive and spans a wide range, scale × u between close bounds or for an angle, and else
+scale × sinh(u). A step of 1 is then a large change in any coordinate, so one trust region serves them all.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,6 +23,9 @@ _LINEAR, _LOG, _ASINH, _ANGLE = range(4)
 _TURN = 2 * math.pi
 # Without bounds, starts are spread over this factor either side of the given value.
 _SPREAD = 5.0
+_WIDE = 3  # positive bounds further apart than this factor are searched in the logarithm
+_TINY = 200  # a start this many times smaller than its range would be lost on a linear scale
+_NEARLY_A_TURN = _TURN * (1 - 1e-3)  # so that bounds such as (0, 6.28) wrap round
 
 
 class Axis(NamedTuple):
@@ -40,16 +47,16 @@ class Axis(NamedTuple):
 
 
 def axis_for(start: float, low: float, high: float, domain: Domain, bounded: bool) -> Axis:
-    if domain.is_angle and high - low >= _TURN * (1 - 1e-3):
+    if domain.is_angle and high - low >= _NEARLY_A_TURN:
         low = low if math.isfinite(low) else high - _TURN if math.isfinite(high) else -math.pi
         return Axis(_ANGLE, 1.0, start, low, low + _TURN, low, low + _TURN)
     finite = math.isfinite(high - low)
     explore = (low, high)
-    tiny = 0 < abs(start) < (high - low) / 200
+    tiny = 0 < abs(start) < (high - low) / _TINY
     if not finite or (tiny and not bounded):
         around = sorted((start / _SPREAD, start * _SPREAD)) if start else (-math.pi, math.pi)
         explore = max(low, around[0]), min(high, around[1])
-    if low > 0 and high > 3 * low:
+    if low > 0 and high > _WIDE * low:
         return Axis(_LOG, 1.0, start, low, high, *explore)
     if low == 0 and domain.excludes_low:
         return Axis(_LOG, 1.0, start, low, high, explore[0] or min(high / 100, start / _SPREAD), explore[1])
@@ -72,6 +79,8 @@ class LikelihoodField(NamedTuple):
 
 
 class Space(eqx.Module):
+    """The map from coordinates to values, for compiled code. The model's parameters come before the likelihoods'."""
+
     kind: Array
     scale: Array
     low: Array  # in coordinates; an angle has no ends
@@ -121,6 +130,7 @@ class Space(eqx.Module):
 
 
 def coordinates(axes: Sequence[Axis], field: str) -> np.ndarray:
+    """One field of every axis, such as "start" or "low", as search coordinates."""
     result = []
     for axis in axes:
         value = getattr(axis, field) / axis.scale

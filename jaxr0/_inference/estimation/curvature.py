@@ -1,4 +1,9 @@
-"""Inverting a Hessian without mistaking a flat direction for a tight one."""
+"""The covariance of the estimates, H⁻¹, without mistaking a flat direction of the Hessian H for a tight one.
+
+H is inverted only on the directions in which the information matrix, scaled to a unit diagonal, is not singular. A
+pseudo-inverse would give the others a variance of 0, so they are kept apart, and whatever changes along one is reported
+as not determined.
+"""
 
 from typing import NamedTuple
 
@@ -8,6 +13,9 @@ import numpy as np
 _FLAT = 1e-11
 # A coordinate with less curvature than this could move by 100,000 times its usual range unnoticed.
 _IDLE = 1e-10
+# A quantity that moves by less than this share of its standard error along a flat direction does so only by rounding.
+_UNMOVED = 1e-4
+_LINKED = 1e-6  # a smaller entry of the projection on the flat directions is rounding
 
 
 class Curvature(NamedTuple):
@@ -24,7 +32,9 @@ class Curvature(NamedTuple):
 
     def is_undetermined(self, gradients: np.ndarray) -> np.ndarray:
         """Does a quantity with this gradient, along the last axis, change in a flat direction?"""
-        return np.linalg.norm(gradients @ self.flat, axis=-1) > 1e-4 * np.linalg.norm(gradients @ self.root, axis=-1)
+        return np.linalg.norm(gradients @ self.flat, axis=-1) > _UNMOVED * np.linalg.norm(
+            gradients @ self.root, axis=-1
+        )
 
 
 def _split(information: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -42,14 +52,14 @@ def confounded(information: np.ndarray) -> list[list[int]]:
 
     _, flat, scale = _split(information)
     flat = flat / scale[:, None]
-    linked = np.abs(flat @ flat.T) > 1e-6
+    linked = np.abs(flat @ flat.T) > _LINKED
     count, group = connected_components(linked)
     groups = [np.flatnonzero((group == index) & np.diag(linked)).tolist() for index in range(count)]
     return list(filter(None, groups))
 
 
 def curvature_of(hessian: np.ndarray, information: np.ndarray, on_bound: np.ndarray) -> Curvature:
-    """Gauss-Newton's `information` finds the flat directions: unlike the Hessian, it does so just off the optimum."""
+    """The process's `information` finds the flat directions: unlike the Hessian, it does so just off the optimum."""
     if not np.isfinite(hessian).all():
         # Across a moving kink there are first derivatives only. The term that this drops has a mean of zero.
         hessian = information

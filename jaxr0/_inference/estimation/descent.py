@@ -1,8 +1,9 @@
 """Going downhill from one start, inside a box, with Optax.
 
-By default Optax's L-BFGS runs in coordinates that the Gauss-Newton curvature has made round,
-inside a trust region. Far from an optimum that is the Levenberg-Marquardt method; near one,
-L-BFGS learns what Gauss-Newton leaves out.
+With the gradient g and the process's curvature H, a step is -(H + λI)⁻¹ g, with the least λ that keeps it in a trust
+region: the Levenberg-Marquardt method. While λ is 0, Optax's L-BFGS runs in the coordinates in which H is the identity,
+and learns what H leaves out of the Hessian. Both are in Nocedal and Wright (2006), Numerical Optimization. The first is
+safe far from an optimum and needs no tuning; the second converges fast even if the residuals are large.
 
 The loop is in Python, so that fits, profiles and bootstraps share one compiled loss.
 """
@@ -26,17 +27,24 @@ from jaxr0._inference.process.interface import Accuracy
 from .objective import Local, Objective
 
 _LBFGS = optax.chain(optax.scale_by_lbfgs(memory_size=6, scale_init_precond=False), optax.scale(-1))
-_ROUND = 12  # steps before the coordinates are made round again
+_STEPS_PER_WHITENING = 12  # twice the memory of L-BFGS; after that, the curvature is taken afresh
+# The trust region, in coordinates, each of which spans about 2. Below the least radius, a step is mere rounding.
+_FIRST_RADIUS, _LARGEST_RADIUS, _LEAST_RADIUS = 0.5, 2, 1e-11
+_AS_PROMISED = 0.3  # the region grows if a step gains this share of what the quadratic model promised
 
 
 class Box(NamedTuple):
+    """The bounds of the search coordinates."""
+
     low: np.ndarray
     high: np.ndarray
 
 
 class Descent(NamedTuple):
+    """Where a descent ended."""
+
     best: Local
-    gain: float  # what a Newton step would still win, in units of loss that matter
+    gain: float  # what a Newton step would still win, in units of log-likelihood
 
 
 def _whitening(at: Local, box: Box, radius: Any) -> tuple[Array, Array]:
@@ -44,6 +52,7 @@ def _whitening(at: Local, box: Box, radius: Any) -> tuple[Array, Array]:
     held = ((at.u <= box.low) & (at.gradient >= 0)) | ((at.u >= box.high) & (at.gradient <= 0))
     gradient = jnp.where(held, 0, at.gradient)
     values, vectors = jnp.linalg.eigh(jnp.where(held | held[:, None], 0, at.curvature))
+    # Eigenvalues are known only to the rounding of the largest, and none may be 0.
     values = jnp.maximum(values, 0) + 10 * epsilon() * values[-1] + smallest() ** 0.5
     # The length falls as the damping grows; the largest of these is always enough.
     dampings = jnp.linalg.norm(gradient) / radius * jnp.append(0, 0.7 ** jnp.arange(100)[::-1])
@@ -58,47 +67,47 @@ def _gain(at: Local, box: Box) -> Array:
     return jnp.where(jnp.isfinite(at.loss), decrement / at.unit, jnp.inf)
 
 
-class _Walk(NamedTuple):
+class _State(NamedTuple):
     best: Local
     gain: Array
     trial: Array
     radius: Array
-    rest: Any
+    rest: tuple  # what the method carries from step to step
 
 
 @jax.jit
-def _first(there: Local) -> _Walk:
+def _first(there: Local) -> _State:
     u = there.u
     rest = jnp.eye(u.size), jnp.asarray(False), 0 * u, _LBFGS.init(u), jnp.int32(0)
-    return _Walk(there._replace(loss=as_float(jnp.inf)), as_float(jnp.inf), u, as_float(0.5), rest)
+    return _State(there._replace(loss=as_float(jnp.inf)), as_float(jnp.inf), u, as_float(_FIRST_RADIUS), rest)
 
 
 @jax.jit
-def _trust_region(now: _Walk, there: Local, box: Box) -> _Walk:
+def _trust_region(now: _State, there: Local, box: Box) -> _State:
     *_, damped, _, _, age = now.rest
     first, step = ~jnp.isfinite(now.best.loss), there.u - now.best.u
     expected = now.best.gradient @ step + step @ now.best.curvature @ step / 2
     better = there.loss < now.best.loss
-    as_promised = there.loss - now.best.loss < 0.3 * expected
+    as_promised = there.loss - now.best.loss < _AS_PROMISED * expected
     here = select(better, there, now.best)
     # A failed solve has an infinite loss, so it too just shortens the step.
     radius = jnp.where(better, jnp.where(as_promised, 2, 0.7) * now.radius, jnp.linalg.norm(step) / 3)
-    radius = jnp.where(first | (~better & (age > 1)), now.radius, jnp.minimum(radius, 2))
+    radius = jnp.where(first | (~better & (age > 1)), now.radius, jnp.minimum(radius, _LARGEST_RADIUS))
     radius = jnp.where(~better & (radius == 0), now.radius / 3, radius)
 
-    keeps_going = better & ~first & ~damped & jnp.all(there.u == now.trial) & (age < _ROUND)
+    keeps_going = better & ~first & ~damped & jnp.all(there.u == now.trial) & (age < _STEPS_PER_WHITENING)
     fresh = (*_whitening(here, box, radius), 0 * step, _LBFGS.init(step), jnp.int32(0))
     basis, damped, position, memory, age = select(keeps_going, now.rest, fresh)
     move, memory = _LBFGS.update(here.gradient @ basis, memory, position)
     move = jnp.nan_to_num(jnp.asarray(move) * jnp.minimum(1, radius / jnp.linalg.norm(basis @ move)))
     rest = basis, damped, position + move, memory, age + 1
-    return _Walk(here, _gain(here, box), here.u + basis @ move, radius, rest)
+    return _State(here, _gain(here, box), here.u + basis @ move, radius, rest)
 
 
 class _Optimiser(eqx.Module):
     """The user's, whose schedules may read globals."""
 
-    steps: Any
+    steps: optax.GradientTransformation
     size: int = eqx.field(static=True)
 
     def update(self, gradient: Array, memory: Any, u: Array, loss: Array, loss_at: Callable[[Array], Array]) -> Any:
@@ -113,8 +122,8 @@ class _Optimiser(eqx.Module):
 
 @compiled
 def _own_step(
-    now: _Walk, there: Local, box: Box, objective: Objective, accuracy: Accuracy, optimiser: _Optimiser
-) -> _Walk:
+    now: _State, there: Local, box: Box, objective: Objective, accuracy: Accuracy, optimiser: _Optimiser
+) -> _State:
     """Take the user's steps as they come, even uphill, but keep the best point and step back from a failure."""
     previous, memory = now.rest
     loss_at = lambda u: objective.loss(jnp.clip(u, box.low, box.high), accuracy)
@@ -125,17 +134,22 @@ def _own_step(
     best = select(there.loss < now.best.loss, there, now.best)
     onward, back = (there.u + move, (there.u, following)), ((previous + there.u) / 2, now.rest)
     trial, rest = select(jnp.isfinite(there.loss), onward, back)
-    return _Walk(best, _gain(best, box), trial, now.radius, rest)
+    return _State(best, _gain(best, box), trial, now.radius, rest)
 
 
 class OwnOptimiser(NamedTuple):
-    optimiser: Any
+    optimiser: optax.GradientTransformation
     objective: Objective  # for a line search
     accuracy: Accuracy
 
 
 def descend(
-    local: Callable[[np.ndarray], Local], u: Any, box: Box, goal: float, budget: int, own: OwnOptimiser | None = None
+    local: Callable[[np.ndarray], Local],
+    u: np.ndarray,
+    box: Box,
+    goal: float,
+    budget: int,
+    own: OwnOptimiser | None = None,
 ) -> Descent:
     """Stop once less than `goal` is left to gain, or after `budget` evaluations."""
     there = local(np.clip(u, *box))
@@ -149,7 +163,7 @@ def descend(
             now = _own_step(now, there, box, own.objective, own.accuracy, _Optimiser(own.optimiser, now.trial.size))
         else:
             now = _trust_region(now, there, box)
-        if not (left and float(now.gain) > goal and float(now.radius) > 1e-11):
+        if not (left and float(now.gain) > goal and float(now.radius) > _LEAST_RADIUS):
             break
         there = local(np.clip(np.asarray(now.trial), *box))
     return Descent(jax.device_get(now.best), float(now.gain))

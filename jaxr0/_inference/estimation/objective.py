@@ -40,7 +40,7 @@ class Local(NamedTuple):
     loss: Any  # with the priors
     gradient: Any
     curvature: Any  # the process's information and the priors', so never negative
-    unit: Any  # a change of loss that matters: one unit of log-likelihood, or what stands for it
+    unit: Any  # the loss for one unit of log-likelihood; for a plain sum of errors, that of one count
 
 
 class Objective(eqx.Module):

@@ -1,4 +1,9 @@
-"""Bands around the expected counts, for the fitted period and after it."""
+"""Bands around the expected counts, for the fitted period and after it.
+
+Each draw takes parameters from the normal law of the estimates or from the bootstrap, then a course of the epidemic
+from the process, and then counts from the likelihood. A band is a pair of quantiles of the draws. Simulation is chosen
+over the delta method because counts grow exponentially in the parameters, which makes the bands skewed.
+"""
 
 import dataclasses
 import warnings
@@ -22,7 +27,12 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
-_REFITS = 200
+_REFITS = 200  # enough for five in each tail of a 95% band
+# Normal draws are trusted if, of 100, nine in ten lie within the likelihood's own 99% confidence region.
+_TRIAL_DRAWS, _LEAST_ACCEPTED, _REGION = 100, 0.9, 0.99
+# A forecast depends on a flat direction if its slope along it exceeds 1% of its peak for each unit of the coordinates.
+_FLAT_STEP, _FLAT_SLOPE = 1e-5, 0.01
+_NEARLY_ALL = 0.99  # with fewer of the draws solved, the tails of a band are in doubt
 _BANDS = ("expected", "low", "high", "expected_low", "expected_high")
 
 
@@ -84,10 +94,10 @@ def _is_nearly_normal(optimum: Optimum) -> bool:
     """Along a curved ridge of the loss, normal draws land on parameters that the counts rule out."""
     from scipy import stats
 
-    points = _normal_draws(optimum, 100, np.random.default_rng(0))
+    points = _normal_draws(optimum, _TRIAL_DRAWS, np.random.default_rng(0))
     losses = np.array(list(in_threads(lambda u: float(optimum.calibration.evaluate(u).loss), points)))
-    accepted = (losses - optimum.loss) / optimum.loss_scale < stats.chi2.ppf(0.99, optimum.u.size) / 2
-    return bool(np.mean(accepted) >= 0.9)
+    accepted = (losses - optimum.loss) / optimum.loss_scale < stats.chi2.ppf(_REGION, optimum.u.size) / 2
+    return bool(np.mean(accepted) >= _LEAST_ACCEPTED)
 
 
 def _parameter_draws(
@@ -104,9 +114,9 @@ def _warn_if_undetermined(optimum: Optimum, expected_at: Callable[[np.ndarray], 
     """No draw moves in a flat direction, which is harmless only if the forecast is flat in it too."""
     flat, box = optimum.curvature.flat, optimum.box
     centre = expected_at(optimum.u)[rows] if flat.size else 0
-    for direction in 1e-5 * (flat / np.linalg.norm(flat, axis=0)).T:
+    for direction in _FLAT_STEP * (flat / np.linalg.norm(flat, axis=0)).T:
         moved = [expected_at(np.clip(optimum.u + sign * direction, *box))[rows] for sign in (1, -1)]
-        if np.max(np.abs(moved[0] - moved[1])) > 2e-7 * np.max(centre):
+        if np.max(np.abs(moved[0] - moved[1])) > 2 * _FLAT_STEP * _FLAT_SLOPE * np.max(centre):
             message = "This forecast depends on parameters that the counts do not determine, so its band is too narrow."
             warnings.warn(message, stacklevel=4)
             return
@@ -152,7 +162,7 @@ def forecasts(
     solved = np.isfinite(means).all(axis=1)
     if not solved.any():
         raise RuntimeError("The model cannot be solved at any draw of the parameters.")
-    if solved.mean() < 0.99:
+    if solved.mean() < _NEARLY_ALL:
         warnings.warn(f"{np.sum(~solved)} of {solved.size} draws cannot be solved, and are left out.", stacklevel=3)
     means, laws = means[solved], [optimum.laws_at(u) for u in points[solved]]
     random, edges, results = np.random.default_rng([seed, 1]), [(1 - level) / 2, (1 + level) / 2], []

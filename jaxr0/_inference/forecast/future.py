@@ -9,12 +9,13 @@ from jaxr0._data.cases import Cases
 from jaxr0._inference.estimation.calibration import require_counts
 from jaxr0._inference.observation.series import Series
 
-_MOST = 100_000
+_MOST = 100_000  # intervals: more than two centuries of days
+_LATEST = 9  # the counts whose lengths set the frequency
 
 
 def _edges(cases: Cases, count: int) -> np.ndarray:
     """Whole calendar months if the latest counts cover those, and otherwise their usual length."""
-    start, end, steps = cases.start[-9:], cases.end[-9:], np.arange(count + 1)
+    start, end, steps = cases.start[-_LATEST:], cases.end[-_LATEST:], np.arange(count + 1)
     usual = lambda lengths: np.sort(lengths)[len(lengths) // 2]
     if not is_dated(start):
         return end[-1] + steps * usual(end - start)

@@ -1,7 +1,7 @@
 """Expected counts when parameters change at some time, the past staying as it was fitted."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -27,7 +27,7 @@ def _same(one: Any, other: Any) -> bool:
 class Scenario:
     """A change of the model from the time `at` on. It is made afresh to the model of each draw."""
 
-    def __init__(self, optimum: Optimum, change: Any, start: Any):
+    def __init__(self, optimum: Optimum, change: Mapping[str, Any] | Callable[[Model], Model], start: Any):
         if not isinstance(change, Mapping) and not callable(change):
             raise TypeError(
                 f"scenario must be a dict of new values, or a function from model to model; got {change!r}."

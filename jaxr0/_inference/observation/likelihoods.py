@@ -1,4 +1,10 @@
-"""How observed counts scatter around a model's expected counts."""
+"""How observed counts scatter around a model's expected counts.
+
+Each law gives the loss -log p(y | m) of a count y with the mean m, constants included, so that the AICs of different
+laws can be compared. The default is the negative binomial with the dispersion k, which allows for overdispersion:
+
+    p(y | m) = Γ(k + y) / (Γ(k) y!) × (k / (k + m))^k × (m / (k + m))^y,    variance m + m²/k
+"""
 
 import abc
 import math
@@ -15,6 +21,11 @@ from jax.typing import ArrayLike
 from jaxr0._core.compilation.identity import unknown
 from jaxr0._core.runtime import as_float, smallest
 from jaxr0._model.parameters import Parameterised, parameter
+
+_LARGEST_POISSON_MEAN = 1e15  # NumPy refuses means not far above this, whose scatter is under 1e-7 of them anyway
+_STIRLING_FROM = 50.0  # from here on, three terms of Stirling's series are good to 1e-15
+# A fitted sd stays above this share of the counts, which is about the solver's error, so that the loss stays finite.
+_LEAST_SD = 1e-7
 
 
 class Nuisance(NamedTuple):
@@ -56,6 +67,7 @@ class Likelihood(Parameterised):
         return 0.0
 
     def _nuisances(self, counts: np.ndarray) -> dict[str, Nuisance]:
+        """The fields that are fitted unless they are given, with a start and bounds that suit these counts."""
         return {}
 
     def _accept(self, counts: np.ndarray) -> None:
@@ -95,12 +107,12 @@ def _log(mean: Array) -> Array:
 
 def _spread(counts: np.ndarray) -> Nuisance:
     size = float(np.sqrt(np.mean(counts**2))) or 1.0
-    return Nuisance(float(np.std(counts)) or size, 1e-7 * size, math.inf)
+    return Nuisance(float(np.std(counts)) or size, _LEAST_SD * size, math.inf)
 
 
 def _poisson(random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-    """NumPy refuses huge means, whose scatter is negligible anyway."""
-    return np.where(mean < 1e15, random.poisson(np.where(mean < 1e15, mean, 0)), mean)
+    drawn = mean < _LARGEST_POISSON_MEAN
+    return np.where(drawn, random.poisson(np.where(drawn, mean, 0)), mean)
 
 
 class Poisson(Likelihood):
@@ -122,10 +134,10 @@ class Poisson(Likelihood):
 
 def _log_rising(k: Array, counts: Array) -> Array:
     """log(Γ(k + counts) / (Γ(k) k^counts)). Stirling's series keeps the digits when k is large."""
-    large = jnp.where(k > 50, k, 50.0)
+    large = jnp.where(k > _STIRLING_FROM, k, _STIRLING_FROM)
     tail = lambda x: (1 / 12 - (1 / 360 - 1 / (1260 * x**2)) / x**2) / x
     series = (large + counts - 0.5) * jnp.log1p(counts / large) - counts + tail(large + counts) - tail(large)
-    return jnp.where(k > 50, series, gammaln(k + counts) - gammaln(k) - counts * jnp.log(k))
+    return jnp.where(k > _STIRLING_FROM, series, gammaln(k + counts) - gammaln(k) - counts * jnp.log(k))
 
 
 class NegativeBinomial(Likelihood):
@@ -141,6 +153,7 @@ class NegativeBinomial(Likelihood):
         return (k + counts) * jnp.log1p(mean / k) - counts * _log(mean) + gammaln(counts + 1) - _log_rising(k, counts)
 
     def _nuisances(self, counts: np.ndarray) -> dict[str, Nuisance]:
+        # At the upper bound, the variance is within a millionth of Poisson's.
         return {"dispersion": Nuisance(2.0, 1e-4, 1e6 * max(float(np.max(counts)), 1))}
 
     def _draw(self, random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
@@ -189,7 +202,7 @@ class LogNormal(Likelihood):
         return _normal(jnp.log(counts) - _log(mean), self.sd) + jnp.log(counts)
 
     def _nuisances(self, counts: np.ndarray) -> dict[str, Nuisance]:
-        return {"sd": Nuisance(1.0, 1e-7, math.inf)}
+        return {"sd": Nuisance(1.0, _LEAST_SD, math.inf)}
 
     def _accept(self, counts: np.ndarray) -> None:
         if zeros := int(np.sum(counts == 0)):

@@ -43,6 +43,7 @@ def _read(model: Model, times: Array) -> dict[str, Array]:
 
 
 def readings(model: Model, first: float, last: float) -> dict[str, Array]:
+    """Each flow at a few times between `first` and `last`, the initial state and the period."""
     return _read(model, first + (last - first) * _scattered(_TIMES))
 
 

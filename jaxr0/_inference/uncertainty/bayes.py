@@ -1,4 +1,10 @@
-"""The posterior as a pure function, and draws from it by NumPyro's NUTS."""
+"""The posterior as a pure function, and draws from it by NumPyro's NUTS (Hoffman and Gelman 2014).
+
+    log density(x) = -loss(u(x)) + log |d value / dx|
+
+The map u(x) takes an unconstrained vector into the box of the search. NUTS is chosen because the loss has exact
+gradients and the sampler tunes its own steps.
+"""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -23,6 +29,8 @@ from jaxr0._model.model import Model
 from jaxr0._threshold.reproduction import r0
 
 from .quantities import Quantity, r0_label
+
+_MOST_R_HAT = 1.05  # the chains together spread 5% more than each does alone
 
 
 class LogDensity(eqx.Module):
@@ -72,6 +80,7 @@ def log_density_of(optimum: Optimum) -> LogDensity:
         raise ValueError(f"{type(optimum.likelihoods[0]).__name__} is no probability law, so it has no posterior.")
     is_angle = np.array([axis.is_angle for axis in calibration.axes])
     low, high = (np.where(is_angle, u + turn, end) for turn, end in zip((-np.pi, np.pi), calibration.box, strict=True))
+    # A bound lies at infinity in x, so start inside it, by a third of a standard error at most.
     margin = np.minimum(0.3 / np.sqrt(np.diag(optimum.information) + 1), (high - low) / 20)
     u = np.clip(u, low + margin, high - margin)
     unsoften = lambda gap: gap + np.log(-np.expm1(-gap))
@@ -99,7 +108,7 @@ def _warn_of_poor_mixing(draws: np.ndarray, diverging: np.ndarray) -> None:
             f"{diverging.sum()} of {diverging.size} transitions diverged, so the draws may miss part of the posterior."
         )
         warnings.warn(f"{message} Add priors, or raise target_acceptance.", stacklevel=4)
-    if draws.shape[1] >= 4 and not (worst := np.max(diagnostics.split_gelman_rubin(draws))) < 1.05:
+    if draws.shape[1] >= 4 and not (worst := np.max(diagnostics.split_gelman_rubin(draws))) < _MOST_R_HAT:
         warnings.warn(
             f"The chains have not mixed (R-hat {worst:.3g}). Raise warmup and draws, or add priors.", stacklevel=4
         )

@@ -1,4 +1,8 @@
-"""Confidence intervals from the curvature at the optimum, and from refits."""
+"""Confidence intervals from the curvature at the optimum, and from the bootstrap's refits.
+
+Wald's interval for a quantity q, by the delta method, is q ± z √(∇qᵀ H⁻¹ ∇q), with H the exact Hessian of the loss.
+It is the default because one Hessian serves every quantity. An end that the counts do not set is left open.
+"""
 
 import dataclasses
 import math
@@ -17,6 +21,11 @@ from .quantities import Quantity
 from .robust import half_widths
 
 STATUSES = ("bounded", "one-sided", "flat")
+_AT_BOUND = 1e-10  # relative: an end this near a bound differs from it by rounding
+_SAME_VALUE = 1e-5  # relative: a smaller difference may be a solver's error
+_LARGEST_EXPONENT = 600  # exp of this is still a number
+# A quantity drifts if a step of 0.01 along a flat direction moves it by a twentieth of its interval.
+_FLAT_STEP, _DRIFT = 0.01, 0.05
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,15 +79,16 @@ def interval_of(estimate: Any, low: Any, high: Any, level: float, method: str, o
 def _limited(
     optimum: Optimum, quantity: Quantity, ends: tuple[Any, Any, Any], flat: Any, level: float, method: str
 ) -> Interval:
+    """With each end that the counts do not set moved to the edge of the quantity's range."""
     estimate, low, high = ends
     least, most = quantity.low, quantity.high
     if quantity.indices is not None:
         is_angle = np.array([axis.is_angle for axis in optimum.axes])[quantity.indices]
         least, most = np.where(is_angle, estimate - math.pi, least), np.where(is_angle, estimate + math.pi, most)
-    open_below = flat | (low <= least) | np.isclose(low, least, 1e-10, 0)
-    open_above = flat | (high >= most) | np.isclose(high, most, 1e-10, 0)
+    open_below = flat | (low <= least) | np.isclose(low, least, _AT_BOUND, 0)
+    open_above = flat | (high >= most) | np.isclose(high, most, _AT_BOUND, 0)
     if quantity.indices is None and len(optimum.equally_good):
-        others, slack = quantity.over(optimum.equally_good), 1e-5 * np.abs(estimate)
+        others, slack = quantity.over(optimum.equally_good), _SAME_VALUE * np.abs(estimate)
         open_below = open_below | np.any(others < low - slack, axis=0)
         open_above = open_above | np.any(others > high + slack, axis=0)
     low, high = np.where(open_below, least, low), np.where(open_above, most, high)
@@ -112,7 +122,7 @@ def by_curvature(optimum: Optimum, quantity: Quantity, level: float, method: str
     low, high = value - half, value + half
     if quantity.indices is not None:
         is_positive = np.array([axis.is_positive for axis in optimum.axes])[quantity.indices]
-        factor = np.exp(np.minimum(half / np.where(is_positive, value, np.inf), 600))
+        factor = np.exp(np.minimum(half / np.where(is_positive, value, np.inf), _LARGEST_EXPONENT))
         low, high = np.where(is_positive, value / factor, low), np.where(is_positive, value * factor, high)
     return _limited(optimum, quantity, (value, low, high), curvature.is_undetermined(gradient), level, method)
 
@@ -128,8 +138,8 @@ def _drifts(optimum: Optimum, quantity: Quantity, value: np.ndarray, spread: np.
         gradient = np.zeros((*value.shape, optimum.u.size))
     if gradient.any(axis=-1).all():
         return curvature.is_undetermined(gradient)
-    moved = quantity.over(_nearby(optimum, 0.01 * curvature.flat / np.linalg.norm(curvature.flat, axis=0)))
-    return np.any(np.abs(moved - value) > 0.05 * spread, axis=0)
+    moved = quantity.over(_nearby(optimum, _FLAT_STEP * curvature.flat / np.linalg.norm(curvature.flat, axis=0)))
+    return np.any(np.abs(moved - value) > _DRIFT * spread, axis=0)
 
 
 def by_bootstrap(

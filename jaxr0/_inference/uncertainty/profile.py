@@ -1,4 +1,11 @@
-"""The profile likelihood: the least loss at each value of a quantity."""
+"""The profile likelihood of a quantity q: the least loss at each of its values.
+
+    excess(x) = min {loss(u) : q(u) = x} - min loss(u)
+
+The interval holds the x whose excess is below z²/2, half the chi-square quantile (see Venzon and Moolgavkar 1988). It
+does not assume that the loss is quadratic, so it serves near a bound. The whole curve is followed outwards, not just
+solved for its ends, so that it can be drawn and a ridge or a better optimum shows.
+"""
 
 import dataclasses
 import math
@@ -26,6 +33,11 @@ FitT = TypeVar("FitT")  # `Fit`, which imports this module
 
 _BETTER = 0.01  # a gain in log-likelihood that is more than rounding
 _FARTHEST = 12.0  # in a coordinate without a bound: a factor of 160,000
+_FARTHEST_FACTOR = 1e5  # the same for a function, as a multiple of its estimate
+# Limits on the work for one side: points, more points to locate its end, and shortened steps.
+_MOST_POINTS, _MOST_TO_LOCATE, _MOST_RETREATS = 60, 10, 10
+_LOCATED = 0.01  # in standard errors: an end is interpolated once a point is this near it
+_STALLED = 1e-3  # a step that achieves less than this share of its length has met a bound
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -66,6 +78,8 @@ class Profile(Generic[FitT]):
 
 
 class BetterOptimum(Exception):
+    """The profile met a point `u` with a lower loss than the estimates."""
+
     def __init__(self, u: np.ndarray):
         self.u = u
 
@@ -82,10 +96,10 @@ class _Point(NamedTuple):
         return math.sqrt(2 * max(self.excess, 0))
 
 
-class _Walker:
-    """Follows the profile outwards. A parameter is held fixed; a function is pulled to its target by a stiff spring.
+class _Path:
+    """Follows the profile outwards. A parameter is held fixed, and a function near its target by a quadratic penalty.
 
-    Wherever the spring lets it settle, the loss is the least possible for the value there.
+    The penalty need not be met exactly: wherever the minimum lies, the loss is the least possible for the value there.
     """
 
     def __init__(self, optimum: Optimum, quantity: Quantity, element: tuple[int, ...], critical: float):
@@ -93,7 +107,7 @@ class _Walker:
         self.calibration = optimum.calibration
         self.index = None if quantity.indices is None else int(quantity.indices[element])
         x, gradient = self._position(optimum.u)
-        self.origin = _Point(x, 0.0, optimum.u, True)
+        self.centre = _Point(x, 0.0, optimum.u, True)
         # The first step is half a standard error, but no more than a tenth of a parameter's range.
         information = optimum.information
         direction = np.linalg.solve(information + np.diag(25 + 1e-12 * np.diag(information)), gradient)
@@ -152,8 +166,8 @@ class _Walker:
         while True:
             share = (self.critical - inside.deviation) / (outside.deviation - inside.deviation)
             target, width = inside.x + share * (outside.x - inside.x), outside.x - inside.x
-            close = min(self.critical - inside.deviation, outside.deviation - self.critical) < 0.01
-            if close or len(points) > 70 or abs(width) < 1e-4 * self.step:
+            close = min(self.critical - inside.deviation, outside.deviation - self.critical) < _LOCATED
+            if close or len(points) > _MOST_POINTS + _MOST_TO_LOCATE or abs(width) < 1e-4 * self.step:
                 return target
             target = inside.x + np.clip(share, 0.02, 0.98) * width
             new = self._reach(target, inside, (outside.u - inside.u) / width, abs(width) / 10)
@@ -164,16 +178,16 @@ class _Walker:
 
     def _farthest(self) -> float:
         if self.index is None:
-            return 1e5 * (abs(self.origin.x) + self.step)
+            return _FARTHEST_FACTOR * (abs(self.centre.x) + self.step)
         return math.pi if self.optimum.axes[self.index].is_angle else _FARTHEST
 
     def side(self, sign: int) -> tuple[list[_Point], float, str]:
         """The points on one side, the end of the interval, and why it is there."""
-        points, step, heading, retreats = [self.origin], sign * self.step, self.heading, 0
-        while len(points) < 60 and abs((last := points[-1]).x - self.origin.x) < self._farthest():
+        points, step, heading, retreats = [self.centre], sign * self.step, self.heading, 0
+        while len(points) < _MOST_POINTS and abs((last := points[-1]).x - self.centre.x) < self._farthest():
             new = self._reach(last.x + step, last, heading, abs(step) / 10)
             rise, moved = new.deviation - last.deviation, new.x - last.x
-            if (rise > 1 or not new.converged) and retreats < 10:
+            if (rise > 1 or not new.converged) and retreats < _MOST_RETREATS:
                 step, retreats = step / 3, retreats + 1
                 continue
             if not new.converged and not new.deviation < self.critical:
@@ -181,40 +195,40 @@ class _Walker:
             if new.deviation >= self.critical:
                 points.append(new)
                 return points, self._crossing(last, new, points), "crossed"
-            if moved / step < 1e-3:
+            if moved / step < _STALLED:
                 return (points, last.x, "limit") if new.converged else (points, sign * math.inf, "lost")
             points.append(new)
             heading, step = (new.u - last.u) / moved, step * np.clip(0.5 / max(rise, 1e-9), 0.5, 2)
-        return points, sign * math.inf, "endless" if len(points) < 60 else "lost"
+        return points, sign * math.inf, "endless" if len(points) < _MOST_POINTS else "lost"
 
     def value(self, x: float) -> float:
         if self.index is None:
             return x
         if math.isinf(x):
             if self.optimum.axes[self.index].is_angle:
-                return self.origin.x + math.copysign(math.pi, x)
+                return self.centre.x + math.copysign(math.pi, x)
             return float(np.asarray(self.quantity.high if x > 0 else self.quantity.low)[self.element])
         return float(
-            self.quantity(np.where(np.arange(self.origin.u.size) == self.index, x, self.origin.u))[self.element]
+            self.quantity(np.where(np.arange(self.centre.u.size) == self.index, x, self.centre.u))[self.element]
         )
 
 
 def profile_of(optimum: Optimum, quantity: Quantity, level: float, element: tuple[int, ...]) -> Profile:
     """Raises `BetterOptimum` if it meets one."""
-    walker = _Walker(optimum, quantity, element, optimum.critical(level))
-    sides: list[Any] = list(in_threads(walker.side, (-1, 1)))
+    path = _Path(optimum, quantity, element, optimum.critical(level))
+    sides: list[Any] = list(in_threads(path.side, (-1, 1)))
     (below, low, why_low), (above, high, why_high) = sides
     if "lost" in (why_low, why_high):
         message = f"The profile of {quantity.name} could not be followed to its end, so that end is left open."
         warnings.warn(message, stacklevel=4)
-    if quantity.indices is None and len(optimum.equally_good):  # the walk follows slopes, so it misses these
+    if quantity.indices is None and len(optimum.equally_good):  # the path follows slopes, so it misses these
         others = quantity.over(optimum.equally_good)[:, *element]
-        low, why_low = (-math.inf, "endless") if np.any(others < low - walker.step) else (low, why_low)
-        high, why_high = (math.inf, "endless") if np.any(others > high + walker.step) else (high, why_high)
+        low, why_low = (-math.inf, "endless") if np.any(others < low - path.step) else (low, why_low)
+        high, why_high = (math.inf, "endless") if np.any(others > high + path.step) else (high, why_high)
     points = sorted(below + above[1:], key=lambda point: point.x)
-    ends = walker.value(walker.origin.x), walker.value(low), walker.value(high)
+    ends = path.value(path.centre.x), path.value(low), path.value(high)
     interval = interval_of(*ends, level, "profile", (why_low != "crossed") + (why_high != "crossed"))
-    values, excess = np.array([(walker.value(point.x), point.excess) for point in points]).T
+    values, excess = np.array([(path.value(point.x), point.excess) for point in points]).T
     return Profile(
-        quantity.name + (str(list(element)) if element else ""), values, excess, walker.critical**2 / 2, interval
+        quantity.name + (str(list(element)) if element else ""), values, excess, path.critical**2 / 2, interval
     )

@@ -1,9 +1,13 @@
 """A sandwich variance for residuals that are autocorrelated, or more scattered than the likelihood says.
 
+    variance of q = aᵀ Σ a,    a = D H⁻¹ ∇q
+
+D is the Jacobian of the standardised expected counts, H the Hessian, and Σ the covariance of the residuals.
+
 The usual Newey-West estimate is far too small here: a smooth fitted curve absorbs just those slow
 errors that move the estimates. Instead the standardised residuals are modelled, as an AR(1) process
-plus white noise, with a variance that may grow with the mean. Restricted likelihood allows for what
-the fit absorbed, and the interval is averaged over the error models that the residuals leave plausible.
+plus white noise, with a variance that may grow with the mean. Restricted likelihood (Patterson and Thompson 1971)
+allows for what the fit absorbed, and the interval is averaged over the error models that the residuals leave plausible.
 """
 
 import itertools
@@ -13,9 +17,11 @@ import numpy as np
 
 from jaxr0._inference.estimation.optimum import Optimum
 
+# The grid of error models: the share of the variance that is autocorrelated, and the power of the mean that it follows.
 _SHARES = (0.1, 0.3, 0.5, 0.7, 0.85, 0.95, 1.0)
 _POWERS = (0.0, 0.5, 1.0)
-_DRAWS = 2000
+_DRAWS = 2000  # of an error model and its size, over which an interval is averaged
+_RANK_TOLERANCE = 1e-6  # a smaller singular value of the normalised Jacobian absorbs no residual
 
 
 class _Errors(NamedTuple):
@@ -66,23 +72,25 @@ def _score_variances(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the variance of `residuals @ loadings`, and of how much less a spread is known than if independent."""
     left, sizes, _ = np.linalg.svd(design / (np.linalg.norm(design, axis=0) + 1e-300), full_matrices=False)
-    basis = left[:, sizes > 1e-6]
-    spare, rows = len(residuals) - basis.shape[1], []
-    if spare < 3:
+    basis = left[:, sizes > _RANK_TOLERANCE]
+    freedom, rows = len(residuals) - basis.shape[1], []
+    if freedom < 3:
         return np.tile(np.sum(loadings**2, axis=0), (_DRAWS, 1)), np.ones(_DRAWS)
     columns = np.column_stack([basis, residuals])
     for weight, errors in _candidates(steps, mean):
         solved, determinant = errors.solve(columns)
         gram = columns.T @ solved
         left_over = max(gram[-1, -1] - gram[-1, :-1] @ np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), 1e-300)
-        evidence = np.log(weight) - (determinant + np.linalg.slogdet(gram[:-1, :-1])[1] + spare * np.log(left_over)) / 2
+        evidence = (
+            np.log(weight) - (determinant + np.linalg.slogdet(gram[:-1, :-1])[1] + freedom * np.log(left_over)) / 2
+        )
         link = np.median(errors.links) ** 2
         variances = left_over * np.sum(loadings * errors.times(loadings), axis=0)
         rows.append((evidence, variances, 1 + 2 * errors.share**2 * link / (1 - link)))
     evidence, variances, inflation = (np.array(part) for part in zip(*rows, strict=True))
     weights, random = np.exp(evidence - evidence.max()), np.random.default_rng(seed)
     chosen = random.choice(len(rows), _DRAWS, p=weights / weights.sum())
-    return variances[chosen] / random.chisquare(spare, (_DRAWS, 1)), inflation[chosen]
+    return variances[chosen] / random.chisquare(freedom, (_DRAWS, 1)), inflation[chosen]
 
 
 def half_widths(optimum: Optimum, gradients: np.ndarray, level: float) -> np.ndarray:
