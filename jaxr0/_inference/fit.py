@@ -130,9 +130,8 @@ def fit_many(model: Any, cases: Mapping[Any, Any] | Sequence[Any], **options: An
     with traced_once(), progress_bar(options.get("progress"), len(data), "fit", " data sets") as bar:
         for key, found in zip(data, in_threads(attempt, data), strict=True):
             failed = isinstance(found, Exception)
-            for problem in (
-                [Message("The fit failed, and is None. ", found)] if failed else diagnostics.of_search(found)
-            ):
+            problems = [Message("The fit failed, and is None. ", found)] if failed else diagnostics.of_search(found)
+            for problem in problems:
                 warnings.warn(f"In data set {key!r}: " + problem, stacklevel=2)
             fits[key] = None if failed else Fit(found)
             bar.update()

@@ -143,10 +143,9 @@ class Fit:
         # Without intervals, whose first computation takes seconds.
         width, (above, below) = max(map(len, self.estimates)), summary.headline(self._optimum)
         rows = [f"  {name:<{width}}  {shown(value)}" for name, value in self.estimates.items()]
-        problems = [
-            f"! {problem}" for problem in (*diagnostics.of_misfit(self._optimum), *diagnostics.of_search(self._optimum))
-        ]
-        return "\n".join([above, *rows, below, *problems, "summary() adds intervals, R0 and diagnostics."])
+        problems = *diagnostics.of_misfit(self._optimum), *diagnostics.of_search(self._optimum)
+        notes = [f"! {problem}" for problem in problems]
+        return "\n".join([above, *rows, below, *notes, "summary() adds intervals, R0 and diagnostics."])
 
     def _warn(self, method: str) -> None:
         optimum = self._optimum

@@ -135,8 +135,9 @@ class Optimum:
     def residuals(self) -> list[np.ndarray]:
         """By series, Pearson's residuals."""
         parts = zip(self.laws_at(self.u), self.expected, self.series, self.sds, strict=True)
-        # The likelihood divides by its own scatter alone.
-        return [law._residuals(mean, one.cases.counts) * (law._sd(mean) / sd) for law, mean, one, sd in parts]
+        # The likelihood divides by its own scatter alone. That may be 0, so leave it be if the process adds none.
+        share = lambda own, sd: np.divide(own, sd, out=np.ones_like(sd), where=sd > own)
+        return [law._residuals(mean, one.cases.counts) * share(law._sd(mean), sd) for law, mean, one, sd in parts]
 
     @functools.cached_property
     @traced_once()

@@ -47,6 +47,19 @@ def test_an_optimum_on_a_bound_counts_as_converged():
     assert "On a bound: beta." in result.summary()
 
 
+@pytest.mark.slow
+def test_a_second_fit_follows_an_edit_to_what_the_flows_read():
+    factor = [1.0]
+
+    class Scaled(growth.Growth):
+        def flows(self, t, y):
+            return super().flows(t, y) | {"infection": jaxr0.Flow(None, "I", factor[0] * self.beta * y["I"])}
+
+    first = growth.fit(growth.simulated(), Scaled()).estimates["beta"]
+    factor[0] = 1.25
+    assert growth.fit(growth.simulated(), Scaled()).estimates["beta"] == near(first / 1.25, rel=1e-4)
+
+
 def test_a_parameter_that_the_counts_do_not_depend_on_is_named(simulated):
     with pytest.warns(UserWarning, match="do not depend on beta, gamma, so that estimate is arbitrary"):
         fit_sir(simulated, SIR(seed=0), starts=1)
