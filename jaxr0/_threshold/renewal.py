@@ -19,11 +19,12 @@ from jaxtyping import Float
 from jaxr0._core.checks import Check, Status, any_failed
 from jaxr0._core.messages import worded
 from jaxr0._core.roots import falling_root
-from jaxr0._core.runtime import as_float, epsilon
+from jaxr0._core.runtime import as_float
 from jaxr0._core.sequential import row_by_row
 from jaxr0._core.shapes import Matrix, Scalar
 from jaxr0._model.mistakes import explained
 from jaxr0._model.parameters import parameter_checks
+from jaxr0._model.rates import rate_checks
 from jaxr0._model.renewal import Renewal
 from jaxr0._model.schedule import Schedule, as_vector, schedule_of
 from jaxr0._model.timing.periodicity import check_time_dependence
@@ -85,10 +86,7 @@ def _kernel_checks(model: Renewal, kernel: Kernel, schedule: Schedule, rate: Arr
     tail = mass(table(beyond), ages) * jnp.exp(-rate * model.max_age)
     share = jnp.max(jnp.where(tail > 0, tail / mass(values, ages), 0))
     return [
-        Check(~jnp.isfinite(values), Status.NOT_FINITE, "The kernel of the Renewal is not finite."),
-        Check(
-            values < -1e3 * epsilon() * values.max(), Status.NEGATIVE_RATE, "The kernel is negative: $0.", values.min()
-        ),
+        *rate_checks("The kernel of the Renewal", values, "at some time and age"),
         Check(
             share > _MOST_TAIL,
             Status.INVALID_PARAMETER,

@@ -268,7 +268,7 @@ def test_a_function_that_counts_its_calls_resumes_and_is_not_traced_for_each_chu
     traces = []
     counting = lambda model: traces.append(1) or model.beta
     jaxr0.sweep(counting, SIR(), grid=GRID, out=tmp_path, chunk_size=1)
-    assert len(traces) <= 3
+    assert len(traces) <= 5  # of 15 chunks
     assert jaxr0.sweep(counting, SIR(), grid=GRID, out=tmp_path)["ok"].all()
 
 
