@@ -26,6 +26,7 @@ from .mistakes import explained, warn_of_per_capita_rates
 from .model import Model
 from .parameters import Parameterised, parameter_checks
 from .schedule import Schedule, schedule_of
+from .timing.long_loops import beyond_long_loops
 
 State = dict[str, Array]
 
@@ -187,7 +188,8 @@ def equations_of(model: Model, *, simulating: bool = False, detail: ArrayLike = 
         )
 
     moving, warnings = following(schedule, model, equations.rates_with_everyone, layout.owner)
-    equations = dataclasses.replace(equations, schedule=moving)
+    written, in_loops = beyond_long_loops(written, model, equations.rates_with_everyone, layout.owner)
+    equations, warnings = dataclasses.replace(equations, schedule=moving, written=written), warnings + in_loops
     sources = {link.name: link.source for link in layout.ordinary if link.source is not None}
     warn_of_per_capita_rates(layout.owner, sources, lambda state: equations.rates(t, state), layout.empty_state())
     checks = parameter_checks(model) + schedule.checks(layout.owner) + stay_checks + warnings

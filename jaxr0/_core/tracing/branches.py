@@ -100,6 +100,19 @@ def branches_taken(fn: Callable[[Array], Any], t: Array) -> list[Array]:
     return _with_branches(fn, t)[1]
 
 
+def branches_in_loops(fn: Callable[[Array], Any], t: Array) -> list[Array]:
+    """For each loop in `fn(t)` that cannot be written out, a number that changes whenever one of its branches does."""
+    sums = []
+
+    def run(equation: Any, operands: list, _: list[Facts]) -> list:
+        if is_loop(equation):
+            sums.append(rerun(equation, operands, _add_branches, (as_float(0), as_float(1)))[1][0])
+        return bind(equation, operands)
+
+    replay(fn, t, run)
+    return sums
+
+
 def with_equalities(fn: Callable[[Array], Any], t: Array, forced: Sequence[Array] = ()) -> tuple[Any, list[Array]]:
     """`fn(t)`, and `a - b` for each test `a == b` in it of a value that slides with `t`.
 

@@ -26,6 +26,7 @@ from jaxr0._model.parameters import parameter_checks
 from jaxr0._model.schedule import Schedule, schedule_of
 from jaxr0._model.timing.following import following
 from jaxr0._model.timing.kinks import ends_of_roots
+from jaxr0._model.timing.long_loops import beyond_long_loops
 from jaxr0._model.timing.marching import Window
 from jaxr0._model.timing.periodicity import check_time_dependence
 
@@ -111,6 +112,8 @@ def _prepare_matrices(given: LinearSystem, rtol: Array) -> Prepared:
     checks = schedule.checks(owner) + parameter_checks(given)
     named = lambda t: dict(zip("FV", closed(t), strict=True))
     schedule, warnings = following(schedule, given, named, owner)
+    closed, in_loops = beyond_long_loops(closed, given, named, owner)
+    warnings += in_loops
     checks += warnings
     timing = check_time_dependence(named, schedule, any_failed(checks), owner, rtol)
     size = len(jax.eval_shape(named, as_float(0))["F"])
