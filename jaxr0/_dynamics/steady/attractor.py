@@ -161,7 +161,7 @@ class Attractor(NamedTuple):
 
 
 def find_attractor(system: Dynamics, elements: Elements, skip: Flag) -> Attractor:
-    """Not differentiable: see `attach`."""
+    """Alternate waiting and Newton's method until a root attracts. `settling.attach` adds the derivatives."""
     system = jax.lax.stop_gradient(system)
 
     def attempt(state: tuple[Attractor, Array, Array]) -> tuple[Attractor, Array, Array]:

@@ -183,7 +183,10 @@ def _cycle(
 
 
 def find_disease_free(written: Equations, equations: Equations, skip: Flag, rtol: Scalar) -> DiseaseFree:
-    """`equations` are those `written`, from the positive side."""
+    """The disease-free equilibrium or cycle: the model's own formula, checked, or else computed.
+
+    `equations` is `written.from_positive_side()`, which has the right derivatives at a guard.
+    """
     schedule = equations.schedule
     if equations.disease_free is not None:
         return DiseaseFree(equations.disease_free, schedule, _check_given(equations, equations.disease_free))

@@ -49,6 +49,9 @@ class Likelihood(Parameterised):
       `smoothing` can be ignored unless the loss has a corner.
     - `_sd(mean)`, in NumPy: the standard deviation, for residuals and robust intervals.
     - `_draw(random, mean)`, with a NumPy generator: a random count. Only forecasts and the bootstrap need it.
+
+    Declare further fields with `parameter`. Those that `_nuisances` lists, such as a dispersion, are
+    fitted unless they are given.
     """
 
     reporting: eqx.AbstractVar[Any]
@@ -56,6 +59,7 @@ class Likelihood(Parameterised):
 
     # The loss is convex in the logarithm of the mean, rather than in the mean.
     _log_link: ClassVar[bool] = False
+    # The loss is a negative log-likelihood, and not just a distance.
     _is_density: ClassVar[bool] = True
 
     @abc.abstractmethod

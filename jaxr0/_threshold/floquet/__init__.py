@@ -1,6 +1,6 @@
 """R0 and the growth rate by Floquet theory. It offers the method `Floquet`, and `across_kinks` to wrap any method.
 
-Read `solver` first, for the equation. Each file below it calls the next:
+Read `solver` first, for the equation. The main chain of calls goes on from there:
 
     derivatives       the gradient of the root, by the implicit function theorem (its reverse pass is in `adjoint`)
     search            a first guess, the fast search, and the robust one for the rows that it fails on

@@ -128,7 +128,7 @@ def _robust(operator: Operator, accuracy: Accuracy, task: Task) -> Outcome:
 
 
 def solve_periodic(operator: Operator, accuracy: Accuracy, task: Task) -> Outcome:
-    """Not differentiable: `derivatives.floquet_root` is."""
+    """Find log R0, or the growth rate. `derivatives.floquet_root` wraps this and adds the derivatives."""
     if not task.request.fast:
         return _robust(operator, accuracy, task)
     outcome = _fast(operator, accuracy, task)
