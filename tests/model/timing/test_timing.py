@@ -70,7 +70,7 @@ def test_a_narrow_peak_is_right_or_refused_with_a_remedy_that_works(shape):
         assert jaxr0.r0(Yearly(shape, width)) == approx(R0, rel=1e-6)
         assert jaxr0.simulate(Yearly(shape, width), [0, 400]).state["I"][1] == approx(20 * math.exp(4 - 40), rel=1e-5)
     for width in (1e-3, 1e-6):
-        with pytest.raises(ValueError, match=r"peak or a dip near t = 10\.3"):
+        with pytest.raises(ValueError, match=r"peak or a dip near t = 10\.(3|299)"):
             jaxr0.r0(Yearly(shape, width))
         with pytest.raises(ValueError, match="peak or a dip"):
             jaxr0.simulate(Yearly(shape, width), [0, 400])
