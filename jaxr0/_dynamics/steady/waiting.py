@@ -124,7 +124,7 @@ class Unforced(Steady, Dynamics):
             keep = jnp.all(
                 elements.is_hidden | (jnp.abs(bend) <= 0.02 * jnp.maximum(y, after) + noise) & (after >= -noise)
             )
-            after = jnp.where(elements.is_hidden, after, jnp.maximum(after, 0))
+            after = jnp.where(elements.is_hidden, after, jnp.maximum(after, (y > 0) * smallest()))
             # Rounding must not seed what nothing feeds.
             after = jnp.where((y == 0) & (net == 0) & (jnp.abs(after) <= noise), 0, after)
             at_rest = (step >= longest) & jnp.all(jnp.abs(move) <= SAME_STATE() * jnp.abs(y) + noise)
