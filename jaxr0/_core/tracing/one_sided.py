@@ -60,12 +60,13 @@ def _lifted(fn: Callable[..., list], operands: Sequence[_Value]) -> list[_Value]
 
 def _compare(relation: Callable[[Any, Any], Array], a: _Value, b: _Value) -> _Value:
     slope = lambda x, side: 0 if x.slopes is None else x.slopes[side]
-    uninfected, infected, dormant = (jnp.nan_to_num(slope(a, side) - slope(b, side)) for side in range(3))
-    lean = jnp.where(uninfected != 0, uninfected, jnp.where(infected != 0, infected, dormant))
+    gaps = [slope(a, side) - slope(b, side) for side in range(3)]
+    uninfected, infected, dormant = (jnp.abs(gap) > 0 for gap in gaps)  # a slope that is NaN does not count
+    lean = jnp.where(uninfected, gaps[0], jnp.where(infected, gaps[1], jnp.where(dormant, gaps[2], 0)))
     plain = relation(a.value, b.value)
     limit = jnp.where(a.value == b.value, relation(lean, jnp.zeros_like(lean)), plain)
     # An empty population stays empty, so `where(N > 0, I / N, 0)` must not divide by it.
-    return _Value(jnp.where((uninfected == 0) & (infected != 0), limit, plain), limit=limit)
+    return _Value(jnp.where(~uninfected & infected, limit, plain), limit=limit)
 
 
 def _select(which: _Value, *cases: _Value) -> _Value:
