@@ -54,12 +54,14 @@ def test_the_leading_eigenvalue_solves_the_characteristic_equation_of_continuous
     assert endemic.eigenvalues[0] == near(newton(characteristic, -0.04 + 0.8j), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_simulation_keeps_its_hosts_and_settles_to_the_endemic_state():
     state = jaxr0.simulate(AgeStructured(), [0, 0.5, 400], rtol=1e-7).state
     assert (state["S"] + state["I"] + state["R"]).sum(axis=1) == near([HOSTS] * 3, rel=1e-9)
     assert [state["I"][-1].sum(), state["i"][-1]] == near([CASES, VECTORS], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_seasonal_vectors_and_own_rates_give_the_equations_of_ross_when_age_does_not_matter():
     # Nobody reaches the last age, so these hosts are Ross's: 1000 of them, infectious for a quarter of a year.
     ross = {"p0": 25_000, "epsilon": 0.6, "biting_rate": 40, "vector_death_rate": 50}

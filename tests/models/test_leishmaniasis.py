@@ -22,6 +22,7 @@ def test_r0_matches_the_reference(law):
     assert jaxr0.r0(Leishmaniasis(*law)) == near(EXPECTED["r0_by_law"][str(law)], rel=2e-6)
 
 
+@pytest.mark.slow
 def test_the_averaged_r0_and_the_derivatives_match_the_reference():
     assert jaxr0.r0(Leishmaniasis(), method=jaxr0.TimeAveraged()) == near(EXPECTED["averaged_r0"], rel=1e-8)
     gradient = jax.grad(lambda law: jaxr0.r0(Leishmaniasis(*law)))
@@ -48,6 +49,7 @@ def test_dividing_the_sandflies_by_r0_squared_is_the_threshold():
     assert late_growth(1.01 * needed) < 1 < late_growth(0.99 * needed)
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_the_delay_from_simulated_counts():
     expected = jaxr0.simulate(Leishmaniasis(5.3, 2.2), MONTHS).incidence["report"]
     cases = jaxr0.Cases(MONTHS[:-1], MONTHS[1:], np.random.default_rng(0).poisson(100 * expected))

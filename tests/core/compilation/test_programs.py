@@ -33,6 +33,7 @@ def infections(model):
     return model.flows(0.0, {"I": 1.0})["infection"].rate
 
 
+@pytest.mark.slow
 def test_old_programs_are_freed_and_one_in_use_is_kept(few_kept):
     traces, counts = [], []
     steady = compiled(lambda x: traces.append(1) or 2 * x)
@@ -81,4 +82,5 @@ def test_a_fit_traces_its_tie_a_few_times_and_an_equal_one_compiles_nothing(monk
         found = jaxr0.fit(model_with(1), cases, free={"beta": (0.1, 1)}, tied=tied, **options)
     found.interval("beta", method="bootstrap", draws=40)
     assert found.estimates["beta"] == pytest.approx(0.3, rel=0.01)
-    assert len(probes) == 2 and len(compilations) <= 1  # that of the Hessian
+    # One for the fit, one for the bootstrap, and two that look for inlined helpers in the new lambda.
+    assert len(probes) == 4 and len(compilations) <= 1  # that of the Hessian

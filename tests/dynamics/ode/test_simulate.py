@@ -69,6 +69,7 @@ def test_second_derivatives_work():
     np.testing.assert_allclose(jax.hessian(log_size)(jnp.array([1, 7.3, 0.5, 20])), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_many_parameters_take_reverse_mode_across_recurring_jumps():
     def log_growth(steps):
         return jnp.log(jaxr0.simulate(Switching(steps, 0.0), [0, 250.5]).state["I"][-1])

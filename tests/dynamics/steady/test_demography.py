@@ -64,6 +64,7 @@ def test_any_demography_has_r0_on_its_stable_composition(kind, balanced):
     np.testing.assert_allclose(jax.vmap(jaxr0.r0)(models), models.exact(), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_with_shares_alone_births_and_deaths_each_have_a_derivative():
     for order in (jax.grad, jax.hessian):
         found, exact = (order(lambda x, f=f: f(Open(*x)))(jnp.array([4e-5, 4e-5])) for f in (jaxr0.r0, Open.exact))

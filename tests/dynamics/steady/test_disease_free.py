@@ -132,12 +132,14 @@ class Weathered(SIR):
         }
 
 
+@pytest.mark.slow
 def test_hosts_that_follow_noisy_daily_weather_have_the_exact_mean():
     # Over a cycle log S returns to its value, so the mean of S is the mean birth rate over the crowding.
     assert jaxr0.r0(Weathered()) == near(2.5 * WEATHER.mean() / 1e-5 / 1e4, rel=1e-6)
 
 
 @pytest.mark.parametrize("deaths", [0.1, 0.2, 0.5])
+@pytest.mark.slow
 def test_a_population_that_all_but_dies_out_each_winter_has_the_exact_mean(deaths):
     insects = Weathered(births=0 * DAYS, crowding=0, emergence=1e4, deaths=deaths)
     assert jaxr0.r0(insects) == near(2.5 / np.pi / deaths, rel=1e-6)

@@ -72,6 +72,7 @@ def waves(swing):
     return lambda t: (1 + swing * np.cos(2 * np.pi * t), 1 + 0.3 * np.sin(2 * np.pi * t))
 
 
+@pytest.mark.slow
 def test_a_resident_settles_or_dies_out_or_stays_absent():
     rng = np.random.default_rng(0)
     resident, waning = rng.uniform(20, 900, 24), 10 ** rng.uniform(-2, 1, 24) * (rng.random(24) < 0.7)

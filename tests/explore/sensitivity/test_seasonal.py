@@ -61,6 +61,7 @@ def r0_of_towns(flow, group, start, end, factor):
     return optimize.brentq(lambda r: np.log(max(abs(np.linalg.eigvals(year(periodic, r)[1])))), 0.8, 1.6, xtol=1e-12)
 
 
+@pytest.mark.slow
 def test_it_is_the_response_to_a_narrow_bump_with_jumps_travel_a_delay_and_a_disease_free_state_that_moves():
     result = jaxr0.seasonal_elasticities(Towns(), FLOWS)
     assert result["time"][5] == near(5.5 / 52)
@@ -72,6 +73,7 @@ def test_it_is_the_response_to_a_narrow_bump_with_jumps_travel_a_delay_and_a_dis
     assert float(result["vaccination"].mean("time").sum()) == near(-1, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_flow_that_another_must_balance_is_refused():
     with pytest.raises(ValueError, match="any one of 'vaccination' must leave a disease-free state nearby"):
         jaxr0.seasonal_elasticities(Towns(feedback=1), FLOWS)
